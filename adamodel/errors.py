@@ -1,0 +1,13 @@
+"""The exceptions of adamodel. Bad data and shapes raise the built-in ValueError."""
+
+
+class DCPError(Exception):
+    """The model cannot be shown to be convex."""
+
+
+class ParameterError(Exception):
+    """A Parameter has no value."""
+
+
+class SolverError(Exception):
+    """The chosen method cannot take the model, or an oracle failed."""

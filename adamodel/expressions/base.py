@@ -1,0 +1,348 @@
+"""The expression: its shape, sign and curvature, its value, and its operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adamodel._typing import Shape
+from adamodel.expressions.data import densified
+from adamodel.expressions.traversal import evaluate, postorder
+
+if TYPE_CHECKING:
+    from adamodel.expressions.constraints import Constraint
+    from adamodel.expressions.leaves import Constant, Parameter, Variable
+
+Sign = tuple[bool, bool]  # known to be ≥ 0, known to be ≤ 0
+UNKNOWN, NONNEGATIVE, NONPOSITIVE = (False, False), (True, False), (False, True)
+INCREASING, DECREASING, NOT_MONOTONE = 1, -1, 0
+SUM_LEVEL, PRODUCT_LEVEL, CALL_LEVEL = 1, 2, 3  # how tightly a node binds in print
+LONGEST_TEXT = 600
+
+# Operators and methods that mean an atom (`x ** 2`, `abs(x)`, `x.max()`) find it here.
+# The atoms package fills this in, because imports point only from it to this one.
+ATOMS: dict[str, Callable[..., Any]] = {}
+
+
+class Expression:
+    """An array-valued function of variables and parameters. Expressions never change once built."""
+
+    __array_priority__ = 1000
+    __pandas_priority__ = 5000
+
+    shape: Shape
+    size: int
+    args: tuple[Expression, ...] = ()
+    fixed = False  # holds no variable
+    convex = concave = True
+    level = CALL_LEVEL
+    uses = 0  # how many nodes have this one as an argument
+    mismatch: str | None = None  # set on a sum of terms of unequal shapes, which only an objective can take
+    _sign: Sign | None = None
+
+    def evaluate(self, values: Sequence[Any]) -> Any:
+        """The value, given those of the arguments."""
+        raise NotImplementedError
+
+    def own_sign(self) -> Sign:
+        """The sign, when those of the arguments are at hand."""
+        return UNKNOWN
+
+    def text(self, *args: str) -> str:
+        raise NotImplementedError
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def value(self) -> Any:
+        """The value at the variables' and parameters' values, or None if one is missing."""
+        if self.mismatch:
+            raise ValueError(self.mismatch)
+        return as_result(evaluate(postorder([self]), {})[id(self)])
+
+    @property
+    def signs(self) -> Sign:
+        # Found on demand, because the sign of big data costs a pass over it and is seldom needed.
+        if self._sign is None:
+            for node in postorder([self], lambda node: [arg for arg in node.args if arg._sign is None]):
+                node._sign = node.own_sign()
+        assert self._sign is not None
+        return self._sign
+
+    @property
+    def sign(self) -> str:
+        return {(True, True): "ZERO", NONNEGATIVE: "NONNEGATIVE", NONPOSITIVE: "NONPOSITIVE"}.get(self.signs, "UNKNOWN")
+
+    @property
+    def curvature(self) -> str:
+        if self.fixed:
+            return "CONSTANT"
+        return ("AFFINE" if self.concave else "CONVEX") if self.convex else ("CONCAVE" if self.concave else "UNKNOWN")
+
+    def is_constant(self) -> bool:
+        return self.fixed
+
+    def is_affine(self) -> bool:
+        return self.convex and self.concave
+
+    def is_convex(self) -> bool:
+        return self.convex
+
+    def is_concave(self) -> bool:
+        return self.concave
+
+    def is_dcp(self, dpp: bool = False) -> bool:
+        return self.convex or self.concave
+
+    def is_nonneg(self) -> bool:
+        return self.signs[0]
+
+    def is_nonpos(self) -> bool:
+        return self.signs[1]
+
+    def is_zero(self) -> bool:
+        return all(self.signs)
+
+    def is_scalar(self) -> bool:
+        return self.size == 1
+
+    def is_vector(self) -> bool:
+        return self.ndim <= 1 or (self.ndim == 2 and 1 in self.shape)
+
+    def is_matrix(self) -> bool:
+        return self.ndim == 2 and min(self.shape) > 1
+
+    def variables(self) -> list[Variable]:
+        return leaves.of_type(leaves.Variable, [self])
+
+    def parameters(self) -> list[Parameter]:
+        return leaves.of_type(leaves.Parameter, [self])
+
+    def constants(self) -> list[Constant]:
+        return leaves.of_type(leaves.Constant, [self])
+
+    def name(self) -> str:
+        texts: dict[int, str] = {}
+        for node in postorder([self]):
+            text = node.text(*(texts[id(arg)] for arg in node.args))
+            half = LONGEST_TEXT // 2
+            texts[id(node)] = text if len(text) <= LONGEST_TEXT + 5 else f"{text[:half]} ... {text[-half:]}"
+        return texts[id(self)]
+
+    def __str__(self) -> str:
+        return self.name()
+
+    def __repr__(self) -> str:
+        return f"Expression({self.name()}, {self.curvature}, {self.sign}, {self.shape})"
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __add__(self, other: Any) -> Expression:
+        return self if type(other) is int and other == 0 else arithmetic.Add(self, cast(other))
+
+    def __radd__(self, other: Any) -> Expression:
+        return self if type(other) is int and other == 0 else arithmetic.Add(cast(other), self)
+
+    def __sub__(self, other: Any) -> Expression:
+        return arithmetic.Add(self, cast(other), subtract=True)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return arithmetic.Add(cast(other), self, subtract=True)
+
+    def __neg__(self) -> Expression:
+        return arithmetic.Negate(self)
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __mul__(self, other: Any) -> Expression:
+        return arithmetic.star(self, cast(other))
+
+    def __rmul__(self, other: Any) -> Expression:
+        return arithmetic.star(cast(other), self)
+
+    def __truediv__(self, other: Any) -> Expression:
+        return arithmetic.Divide(self, cast(other))
+
+    def __rtruediv__(self, other: Any) -> Expression:
+        return arithmetic.Divide(cast(other), self)
+
+    def __matmul__(self, other: Any) -> Expression:
+        return products.matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> Expression:
+        return products.matmul(other, self)
+
+    def __pow__(self, exponent: Any) -> Expression:
+        return ATOMS["power"](self, exponent)
+
+    def __rpow__(self, base: Any) -> Expression:
+        return ATOMS["power"](base, self)
+
+    def __abs__(self) -> Expression:
+        return ATOMS["abs"](self)
+
+    def __getitem__(self, key: Any) -> Expression:
+        return shaping.Indexed(self, key)
+
+    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+        return constraints.Equality(self, cast(other))
+
+    def __le__(self, other: Any) -> Constraint:
+        return constraints.Inequality(self, cast(other))
+
+    def __ge__(self, other: Any) -> Constraint:
+        return constraints.Inequality(cast(other), self)
+
+    def __lt__(self, other: Any) -> Constraint:
+        raise NotImplementedError("A strict inequality has no minimum on its edge. Write <= or >=, with a margin.")
+
+    __gt__ = __lt__
+
+    def __ne__(self, other: Any) -> Constraint:  # type: ignore[override]
+        raise NotImplementedError("`!=` is not a convex constraint. Choose a side, as in `x >= 1e-3` or `x <= -1e-3`.")
+
+    def __rshift__(self, other: Any) -> Constraint:
+        return ATOMS["PSD"](self - other)
+
+    def __lshift__(self, other: Any) -> Constraint:
+        return ATOMS["PSD"](other - self)
+
+    __rrshift__, __rlshift__ = __lshift__, __rshift__
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return interop.apply_ufunc(ufunc, method, inputs, options)
+
+    @property
+    def T(self) -> Expression:
+        return self if self.ndim < 2 else shaping.Transposed(self)
+
+    def reshape(self, shape: Any, order: str | None = None) -> Expression:
+        return shaping.reshape(self, shape, order)
+
+    def flatten(self, order: str | None = None) -> Expression:
+        return shaping.reshape(self, -1, order)
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return reductions.Sum(self, axis, keepdims)
+
+    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return reductions.mean(self, axis, keepdims)
+
+    def cumsum(self, axis: int | None = 0) -> Expression:
+        return ATOMS["cumsum"](self, axis)
+
+    def trace(self) -> Expression:
+        return ATOMS["trace"](self)
+
+    def max(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return ATOMS["max"](self, axis, keepdims)
+
+    def min(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return ATOMS["min"](self, axis, keepdims)
+
+    def ptp(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return ATOMS["ptp"](self, axis, keepdims)
+
+    def std(self, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Expression:
+        return ATOMS["std"](self, axis=axis, keepdims=keepdims, ddof=ddof)
+
+    def var(self, *, ddof: int = 0) -> Expression:
+        return ATOMS["var"](self, ddof=ddof)
+
+
+class Operation(Expression):
+    """A function applied to expressions. Its curvature follows from the composition rule of convex analysis."""
+
+    function_name = ""
+    convex_function = concave_function = True
+    keeps_sparse = False  # `numeric` takes sparse matrices and operators as they are
+    distributes = False  # may be applied to a sum of terms of unequal shapes
+
+    def __init__(self, args: Sequence[Expression], shape: Shape) -> None:
+        self.args, self.shape, self.size = tuple(args), shape, prod(shape)
+        fixed, convex, concave = True, self.convex_function, self.concave_function
+        for position, arg in enumerate(args):
+            arg.uses += 1
+            if arg.mismatch:
+                if not self.distributes:
+                    raise ValueError(arg.mismatch)
+                self.mismatch = arg.mismatch
+            fixed = fixed and arg.fixed
+            if not (arg.convex and arg.concave):
+                direction = self.monotonicity(position)
+                same, opposite = (arg.convex, arg.concave) if direction == INCREASING else (arg.concave, arg.convex)
+                convex = convex and direction != NOT_MONOTONE and same
+                concave = concave and direction != NOT_MONOTONE and opposite
+        self.fixed, self.convex, self.concave = fixed, fixed or convex, fixed or concave
+
+    def numeric(self, *values: Any) -> Any:
+        """The function on arrays."""
+        raise NotImplementedError
+
+    def monotonicity(self, position: int) -> int:
+        """How the function moves with one argument, given the arguments' signs."""
+        return NOT_MONOTONE
+
+    def settings(self) -> list[str]:
+        """What `text` prints after the arguments."""
+        return []
+
+    def evaluate(self, values: Sequence[Any]) -> Any:
+        for value in values:
+            if value is None:
+                return None
+        return self.numeric(*(values if self.keeps_sparse else map(densified, values)))
+
+    def text(self, *args: str) -> str:
+        return f"{self.function_name}({', '.join([*args, *self.settings()])})"
+
+
+class LinearOperation(Operation):
+    """An operation that is linear in its non-constant arguments. Unless it says otherwise, it only adds and moves."""
+
+    def linearize(self, *args: Any) -> Any:
+        """The affine form of the result, from an affine form for each argument, or its value where it is fixed."""
+        raise NotImplementedError
+
+    def monotonicity(self, position: int) -> int:
+        return INCREASING
+
+    def own_sign(self) -> Sign:
+        return all(arg.signs[0] for arg in self.args), all(arg.signs[1] for arg in self.args)
+
+
+def by_sign(expression: Expression) -> int:
+    """The monotonicity of a function that rises with the magnitude of `expression`, or of a product with it."""
+    nonneg, nonpos = expression.signs
+    return INCREASING if nonneg else DECREASING if nonpos else NOT_MONOTONE
+
+
+def as_result(value: Any) -> Any:
+    """What users get: a float in place of an array without dimensions."""
+    return value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def cast(value: Any) -> Expression:
+    """An expression from data, or from a list that holds expressions."""
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, constraints.Constraint):
+        raise TypeError(f"The constraint `{value}` stands where an expression belongs. Check the parentheses.")
+    if isinstance(value, list | tuple) and _holds_expression(value):
+        return shaping.stack([cast(item) for item in value])
+    return leaves.Constant(value)
+
+
+def _holds_expression(items: Sequence[Any]) -> bool:
+    return any(isinstance(i, Expression) or (isinstance(i, list | tuple) and _holds_expression(i)) for i in items)
+
+
+# These modules define subclasses of the classes above, so they can only be imported last.
+from adamodel.expressions import arithmetic, constraints, interop, leaves, products, reductions, shaping  # noqa: E402

@@ -1,0 +1,1 @@
+"""What a convex function offers on plain arrays, and the calculus that combines such functions."""
