@@ -1,7 +1,18 @@
 """A modelling language for convex optimization, solved by adaptive proximal methods (arXiv 2301.04431)."""
 
 from adamodel._version import __version__
-from adamodel.atoms import *  # noqa: F403
+from adamodel.atoms.affine import *  # noqa: F403
+from adamodel.atoms.cones import *  # noqa: F403
+from adamodel.atoms.entrywise import *  # noqa: F403
+from adamodel.atoms.extrema import *  # noqa: F403
+from adamodel.atoms.indicators import *  # noqa: F403
+from adamodel.atoms.losses import *  # noqa: F403
+from adamodel.atoms.matrix import *  # noqa: F403
+from adamodel.atoms.means import *  # noqa: F403
+from adamodel.atoms.norms import *  # noqa: F403
+from adamodel.atoms.powers import *  # noqa: F403
+from adamodel.atoms.quadratic import *  # noqa: F403
+from adamodel.atoms.statistics import *  # noqa: F403
 from adamodel.errors import DCPError, ParameterError, SolverError
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint

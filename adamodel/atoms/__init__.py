@@ -1,3 +1,21 @@
-"""The catalogue of functions and cones. `__all__` is re-exported as the public names of adamodel."""
+"""The catalogue of functions and cones. Each family lists its public names in `__all__`, and adamodel exports them."""
 
-__all__: list[str] = []
+from adamodel.atoms import (
+    affine,
+    cones,
+    entrywise,
+    extrema,
+    indicators,
+    losses,
+    matrix,
+    means,
+    norms,
+    powers,
+    quadratic,
+    statistics,
+)
+from adamodel.expressions.base import ATOMS
+
+FAMILIES = (affine, entrywise, powers, losses, extrema, norms, statistics, means, quadratic, matrix, indicators, cones)
+
+ATOMS.update({name: getattr(family, name) for family in FAMILIES for name in family.__all__})
