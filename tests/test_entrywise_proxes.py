@@ -80,6 +80,7 @@ def test_prox_solves_its_equation(oracle):
     v, step = wide_inputs()
     prox = oracle.prox(v, step)
     check_root(oracle, v, step, prox)
+    check_root(oracle, v[::20], step[::20], oracle.prox(v[::20], step[::20]))  # short arrays may take another path
     check_root(oracle, v, step, ScalarOracle.prox(oracle, v, step))
     assert np.isfinite(oracle.value(prox)).all()
     assert oracle not in BARRIERS or (prox > 0).all()

@@ -14,11 +14,32 @@ from adamodel.oracles.scalar import TINY, ScalarOracle, descend
 
 _LINEAR_FROM = 40.0  # beyond this, log(1 + eᵘ) rounds to u
 _LEAST_EXPONENT = -600.0  # its exponential is positive, with room to be scaled
+_UNDERFLOW = -708.0  # the exponential of anything less is not a normal float
+_VECTORISED_FROM = 400  # entries; for fewer, one call to SciPy beats two dozen to NumPy
+
+
+def _softplus(u: Array) -> Array:
+    result = np.minimum(u, _LINEAR_FROM, out=np.empty(u.shape))
+    np.log1p(np.exp(result, out=result), out=result)
+    return np.maximum(result, u, out=result)
+
+
+def _omega(z: Array) -> Array:
+    """SciPy's ω works on one entry at a time, which on long arrays is several times slower than Newton's method."""
+    if z.size < _VECTORISED_FROM:
+        return special.wrightomega(z)
+    floored = np.maximum(z, _UNDERFLOW)
+    rough = _softplus(floored)
+    omega = rough * (1 - np.log1p(rough) / (2 + rough))  # within 2%
+    floored += 1
+    for _ in range(3):
+        omega *= (floored - np.log(omega)) / (1 + omega)
+    return omega * (z > _UNDERFLOW)
 
 
 def _exp_prox(v: Array, step: Numbers) -> Array:
     """The u with u + step · eᵘ = v."""
-    pull = special.wrightomega(v + np.log(step))
+    pull = _omega(v + np.log(step))
     return np.where(pull > 1, np.log(pull / step), v - pull)  # the difference cancels where the pull is large
 
 
@@ -48,9 +69,7 @@ class Logistic(ScalarOracle):
     formula, prox_formula = "log(1 + exp(u))", "three Halley steps"
 
     def function(self, u: Array) -> Array:
-        result = np.minimum(u, _LINEAR_FROM, out=np.empty(u.shape))
-        np.log1p(np.exp(result, out=result), out=result)
-        return np.maximum(result, u, out=result)
+        return _softplus(u)
 
     def gradient(self, u: Array) -> Array:
         result = np.negative(u, out=np.empty(u.shape))
@@ -122,7 +141,7 @@ class NegEntropy(ScalarOracle):
         return 1 / u
 
     def prox(self, v: Array, step: Numbers) -> Array:
-        return np.maximum(step * special.wrightomega(v / step - (1 + np.log(step))), TINY)
+        return np.maximum(step * _omega(v / step - (1 + np.log(step))), TINY)
 
     def prox_jacobian(self, v: Array, step: Numbers, prox: Array) -> Curvature:
         return Curvature(prox / (prox + step))

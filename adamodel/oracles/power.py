@@ -55,7 +55,7 @@ class Power(ScalarOracle):
         return None if self.p > 1 and self.p.is_integer() else super().inward(width)
 
     def cost(self, width: int) -> float:
-        return 40.0 if self.p in _CLOSED_FORMS else 150.0
+        return 150.0 if self.p not in _CLOSED_FORMS else 10.0 if self.p > 1 else 50.0
 
 
 def _raised(size: Array, p: float) -> Array:

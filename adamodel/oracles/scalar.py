@@ -16,6 +16,7 @@ _HUGE = 1e300
 _ROUNDING = 4 * np.finfo(float).eps
 _SETTLED = 1e-9  # a Newton step this small leaves an error of about its square
 _MOST_NEWTON_STEPS = 60
+_PLAIN_BISECTIONS = 8  # the plain midpoint is the better guess until the root proves to be of another magnitude
 _MOST_SAFEGUARDED_STEPS = 200  # 64 bisections exhaust the floats, and Newton steps between them must keep halving
 
 
@@ -66,9 +67,12 @@ class ScalarOracle(Plain):
 
     def _bracketed_root(self, v: Array, step: Numbers, low: Array, high: Array) -> Array:
         """The u in [low, high] with u + step · φ′(u) = v."""
-        u = np.minimum(np.maximum(v, low), high)
+        # Newton's method creeps away from a steep end, so start about where a logarithmic barrier would push v.
+        margin = np.minimum(np.sqrt(step), (self.upper - self.lower) / 4)
+        u = np.minimum(np.maximum(v, self.lower + margin), self.upper - margin)
+        u = np.minimum(np.maximum(u, low), high)
         previous = before_previous = np.full(v.shape, np.inf)
-        for _ in range(_MOST_SAFEGUARDED_STEPS):
+        for count in range(_MOST_SAFEGUARDED_STEPS):
             residual = u - v + step * self.gradient(u)
             # A formula such as ∞/∞ fails far from the origin, so the root lies back towards it.
             residual = np.where(np.isnan(residual), np.copysign(np.inf, u), residual)
@@ -81,7 +85,10 @@ class ScalarOracle(Plain):
             newton = u - residual / (1 + step * self.second_derivative(u))
             newton = np.where(newton == u, np.nextafter(u, far), newton)
             trusted = (low < newton) & (newton < high) & (2 * np.abs(newton - u) <= before_previous)
-            following = newton if (trusted | done).all() else np.where(trusted, newton, _middle_float(low, high))
+            following = newton
+            if not (trusted | done).all():
+                middle = (low + high) / 2 if count < _PLAIN_BISECTIONS else _middle_float(low, high)
+                following = np.where(trusted, newton, middle)
             before_previous, previous = previous, np.abs(following - u)
             u = np.where(done, u, following)
         return u
@@ -102,7 +109,7 @@ class ScalarOracle(Plain):
         return np.full(width, 1.0 if self.lower > -np.inf else -1.0)
 
     def cost(self, width: int) -> float:
-        return 300.0
+        return 1000.0
 
 
 def _just_inside(end: float, direction: float) -> float:
