@@ -19,21 +19,34 @@ Equation = Callable[..., tuple[Numbers, Numbers, Numbers]]
 
 
 def find_root(
-    equation: Equation, start: Array, lower: Numbers, upper: Numbers, *data: Numbers, signed: bool = False
+    equation: Equation,
+    start: Array,
+    lower: Numbers,
+    upper: Numbers,
+    *data: Numbers,
+    signed: bool = False,
+    on_arrays: bool = False,
 ) -> Array:
     """For each row, the x in [lower, upper] where a function turns from negative to positive, or the nearer end.
 
     `equation(x, *data)` returns the function, its derivative, and the rounding error below which it counts as zero.
     `start` has shape (count, 1), and each datum is a float or an array with `count` rows. The equation gets some of
-    those rows, or one row without its first axis: scalars in place of columns.
+    those rows, or one row without its first axis: scalars in place of columns. Set `on_arrays` if it works on
+    arrays even then, so that nothing is gained by going row by row.
 
     The bounds are positive and may lie hundreds of orders of magnitude apart, unless `signed`: then x is of order one.
     """
     count = len(start)
-    if count > (1 if any(getattr(datum, "size", 0) > 3 * count for datum in data) else _FEW_ROWS):
+    if count > (1 if on_arrays else _FEW_ROWS):
         return _all_at_once(equation, start, lower, upper, data, signed)
     columns = [_by_row(datum, count) for datum in (start, lower, upper, *data)]
     return np.array([_one_row(equation, signed, *row) for row in zip(*columns, strict=True)]).reshape(count, 1)
+
+
+def in_logarithms(x: Numbers, value: Numbers, slope: Numbers, noise: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """What an equation returns to have Newton's step taken in log x, given its positive derivative in log x."""
+    slope = np.fmax(slope, EPSILON)
+    return -np.expm1(-value / slope), 1 / x, np.minimum(noise / slope, 0.5)
 
 
 def _by_row(datum: Numbers, count: int) -> Any:

@@ -3,7 +3,7 @@
 The projection of (v, s) on {weight · φ(u) ≤ t} is (p, s + λ), where p is the prox of λ · weight · φ at v, and λ ≥ 0
 makes weight · φ(p) = s + λ. An oracle that knows a shorter way offers
 
-    project_epigraph(v, level, weight) -> (p, λ), or None to decline.
+    project_epigraph(v, level, weight) -> (p, λ), with NaN in λ for the rows it declines, or None for all.
 
 It is given only rows that need λ > 0. `level` and λ have shape (count, 1), and so has `weight` unless it is a float.
 """
@@ -18,10 +18,10 @@ from adamodel._typing import Array, Index, Numbers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.bracketed import EPSILON, find_root
 from adamodel.oracles.curvature import Curvature
+from adamodel.oracles.curve import on_rows
 from adamodel.oracles.norms import ORIGIN
 from adamodel.oracles.rowwise import TINY, row_dot, row_norm, some_rows, stacked
 
-_CURVE_STEPS = 14
 _DIFFERENCE = 1e-6  # the relative change of λ in a secant
 
 
@@ -35,9 +35,9 @@ class Epigraph(Oracle):
         self.function, self.weight = oracle, weight if np.ndim(weight) else float(weight)
         self.has_prox, self.second_order = oracle.has_prox, oracle.second_order
         self.formula = f"indicator of {oracle.formula} ≤ t"
-        self._rows = _on_rows(oracle)
+        self._rows = on_rows(oracle)
         domain = None if oracle.finite else oracle.domain()
-        self._domain = None if domain is None else _on_rows(domain)
+        self._domain = None if domain is None else on_rows(domain)
 
     def reweighted(self, factor: Numbers) -> Epigraph:
         return Epigraph(self.function, self.weight * factor)
@@ -149,7 +149,14 @@ def _embed(part: Curvature, rows: Index, whole: Curvature) -> None:
 def _project_outside(function: Oracle, v: Array, level: Array, weight: Numbers, excess: Array) -> tuple[Array, Array]:
     shortcut = getattr(function, "project_epigraph", None)
     found = None if shortcut is None else shortcut(v, level, weight)
-    point, multiplier = _search_multiplier(function, v, level, weight, excess) if found is None else found
+    if found is None:
+        return _search_multiplier(function, v, level, weight, excess)
+    point, multiplier = found
+    rows = np.isnan(multiplier).nonzero()[0]
+    if len(rows):
+        point[rows], multiplier[rows] = _search_multiplier(
+            function.take(rows), v[rows], level[rows], some_rows(weight, rows), excess[rows]
+        )
     return point, np.maximum(multiplier, 0.0)
 
 
@@ -157,7 +164,7 @@ def _search_multiplier(function: Oracle, v: Array, level: Array, weight: Numbers
     """Solve s + λ = weight · φ(p(λ)). The difference rises with slope 1 + d·Jd, where d = (v − p)/λ."""
     points, multipliers = np.empty(v.shape), np.empty(level.shape)
 
-    def equation(multiplier: Numbers, places: Numbers, *_: Array) -> tuple[Array, Array, Array]:
+    def equation(multiplier: Numbers, places: Numbers) -> tuple[Array, Array, Array]:
         rows = places.reshape(-1)
         part, given, own_level, own_weight = function.take(rows), v[rows], level[rows], some_rows(weight, rows)
         multiplier = multiplier.reshape(-1, 1)
@@ -176,42 +183,5 @@ def _search_multiplier(function: Oracle, v: Array, level: Array, weight: Numbers
     size = row_norm(v) + np.abs(level)
     size = np.where(size > 0, size, 1.0)
     start = np.fmin(excess, size) / (1 + weight * weight)
-    # The last argument only tells find_root that the equation works on arrays, so that it batches the rows.
-    find_root(equation, start, 1e-80 * start + TINY, np.fmin(excess, 1e100), np.arange(len(v))[:, None], _wide(len(v)))
+    find_root(equation, start, 1e-80 * start + TINY, np.fmin(excess, 1e100), np.arange(len(v))[:, None], on_arrays=True)
     return points, multipliers
-
-
-def _wide(count: int) -> Array:
-    return np.empty((count, 4), bool)
-
-
-def _on_rows(oracle: Oracle) -> Oracle:
-    return _Curve(oracle) if oracle.entrywise else oracle
-
-
-class _Curve(Oracle):
-    """An entrywise function on rows of one entry."""
-
-    def __init__(self, entry: Oracle) -> None:
-        self.entry = entry
-        self.smooth, self.second_order, self.indicator = entry.smooth, entry.second_order, entry.indicator
-
-    def value(self, u: Array) -> Array:
-        return self.entry.value(u[:, 0])
-
-    def gradient(self, u: Array) -> Array:
-        return self.entry.gradient(u[:, 0])[:, None]
-
-    def prox(self, v: Array, step: Numbers) -> Array:
-        return self.entry.prox(v[:, 0], _flat(step))[:, None]
-
-    def prox_jacobian(self, v: Array, step: Numbers, prox: Array) -> Curvature:
-        return Curvature(np.asarray(self.entry.prox_jacobian(v[:, 0], _flat(step), prox[:, 0]).diagonal).reshape(-1, 1))
-
-    def take(self, rows: Index) -> Oracle:
-        entry = self.entry.take(rows)
-        return self if entry is self.entry else _Curve(entry)
-
-
-def _flat(column: Numbers) -> Numbers:
-    return column[:, 0] if isinstance(column, np.ndarray) else column

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from math import ceil
 
 import numpy as np
@@ -13,6 +14,8 @@ from adamodel.oracles.bracketed import EPSILON, find_root
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.norms import ceiling_of_epigraph
 from adamodel.oracles.rowwise import TINY, row_dot, row_max, row_sum, water_level
+
+_MOST_FACTORS = 16
 
 
 class SumLargest(Plain):
@@ -75,6 +78,53 @@ class SumLargest(Plain):
         return 20.0 if self.k <= 1 else 60.0
 
 
+class SortedDot(Plain):
+    """The largest dot product of a row with any ordering of the weights."""
+
+    formula, prox_formula = "sort(u) · sort(w)", "sort, then isotonic regression"
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = np.sort(weights)
+
+    def value(self, u: Array) -> Array:
+        return np.sort(u, axis=1) @ self.weights
+
+    def prox(self, v: Array, step: Numbers) -> Array:
+        from scipy.optimize import isotonic_regression
+
+        result = np.empty(v.shape)
+        for row, order, lowered in zip(result, v.argsort(axis=1), np.sort(v) - step * self.weights, strict=True):
+            row[order] = isotonic_regression(lowered).x
+        return result
+
+    def prox_jacobian(self, v: Array, step: Numbers, prox: Array) -> Curvature:
+        """It averages over each group of entries that the prox has made equal."""
+        rows, order = np.arange(len(v))[:, None], prox.argsort(axis=1)
+        groups = np.empty(v.shape, int)
+        groups[rows, order] = (np.diff(prox[rows, order], axis=1, prepend=-np.inf) > 0).cumsum().reshape(v.shape) - 1
+        sizes = np.bincount(groups.ravel())
+        pooled = np.flatnonzero(sizes > 1)
+        if len(pooled) <= _MOST_FACTORS:
+            factors = [((groups == group) * 1.0, np.full((len(v), 1), 1 / sizes[group])) for group in pooled]
+            return Curvature((sizes[groups] == 1) * 1.0, factors)
+        members = groups.ravel().argsort()
+
+        def product(direction: Array) -> Array:
+            listed = direction.reshape(*direction.shape[:-2], -1)[..., members]
+            return (np.add.reduceat(listed, sizes.cumsum() - sizes, axis=-1) / sizes)[..., groups]
+
+        return Curvature(product=product)
+
+    def recession(self) -> Oracle:
+        return self
+
+    def cost(self, width: int) -> float:
+        return 60.0
+
+    def merge_key(self) -> Hashable:
+        return SortedDot, self.weights.tobytes()
+
+
 def _drops(top_drop: Numbers, gaps: Array) -> tuple[Array, Numbers, Numbers]:
     """How far a prox of log-sum-exp lowers each entry, given how far it lowers the largest; their sum; its slope.
 
@@ -119,7 +169,8 @@ class LogSumExp(Plain):
     def prox(self, v: Array, step: Numbers) -> Array:
         gaps = v - row_max(v)
         start = step / row_sum(np.exp(gaps / (1 + step / v.shape[1])))
-        drops, total, _ = _drops(find_root(_drops_add_up, start, step / v.shape[1], step, gaps, step), gaps)
+        top_drop = find_root(_drops_add_up, start, step / v.shape[1], step, gaps, step, on_arrays=True)
+        drops, total, _ = _drops(top_drop, gaps)
         return v - drops * (step / total)
 
     def prox_jacobian(self, v: Array, step: Numbers, prox: Array) -> Curvature:
@@ -136,7 +187,8 @@ class LogSumExp(Plain):
         excess = np.maximum(np.log(total) - height, 1e-100)
         start = excess / (total / weight**2 + row_dot(terms, terms) / total)
         upper = 2 * (excess + EPSILON) * weight**2
-        drops, step, _ = _drops(find_root(_meets_level, start, start / 2, upper, gaps, height, weight), gaps)
+        top_drop = find_root(_meets_level, start, start / 2, upper, gaps, height, weight, on_arrays=True)
+        drops, step, _ = _drops(top_drop, gaps)
         return v - drops, step / weight
 
     def recession(self) -> Oracle:
