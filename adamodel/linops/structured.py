@@ -25,6 +25,8 @@ class AlongAxis(LinOp):
         self.cost = core.cost * max(copies / 4, 1) if blocked else core.cost * copies
 
     def _apply(self, method: str, values: Array) -> Array:
+        if 0 in self.shape:
+            return np.zeros(self.shape[method.endswith("adjoint")])
         cube = values.reshape(self.before, -1, self.after)
         columns = cube.transpose(1, 0, 2).reshape(cube.shape[1], -1)
         product = getattr(self.core, method)
