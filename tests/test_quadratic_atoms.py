@@ -41,6 +41,7 @@ ACCEPTED = {
 }
 INDEFINITE = {
     "small": np.array([[1.0, 1.001], [1.001, 1.0]]),
+    "one block": np.block([[np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros((2, 8))], [np.zeros((8, 2)), np.eye(8)]]),
     "zero diagonal": np.array([[0.0, 1.0], [1.0, 0.0]]),
     "one zero on the diagonal": np.array([[1.0, 0.01], [0.01, 0.0]]),
     "dense": gram(150, 10) - 0.1 * np.eye(150),

@@ -22,15 +22,20 @@ def _stored(matrix: Explicit) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.data
 
 
-def _units(matrix: Explicit) -> Array:
-    """The square roots of the diagonal's magnitudes, with a floor for the rows that are zero up to rounding."""
+def _units(matrix: Explicit, lenient: bool) -> Array:
+    """The square roots of the diagonal's magnitudes, with a floor for the rows that are zero up to rounding.
+
+    A tiny row may as well be in small units. It counts as rounding only if `lenient`, or if one such row has a
+    negative diagonal entry, which is the mark of cancellation.
+    """
     diagonal = matrix.diagonal()
     sizes = np.abs(diagonal)
     largest = sizes.max(initial=0.0) or np.abs(_stored(matrix)).max(initial=0.0) or 1.0
     faint = np.flatnonzero(sizes <= NOISE * largest)
     if len(faint):
-        row_sizes = as_dense(abs(matrix[faint]).max(axis=1)).ravel()
-        sizes[faint[(diagonal[faint] == 0) | (row_sizes <= NOISE * largest)]] = largest * NOISE / ENTRY_ROUNDING
+        tiny = as_dense(abs(matrix[faint]).max(axis=1)).ravel() <= NOISE * largest
+        tiny &= lenient or (diagonal[faint[tiny]] < 0).any()
+        sizes[faint[tiny | (diagonal[faint] == 0)]] = largest * NOISE / ENTRY_ROUNDING
     return np.sqrt(sizes)
 
 
@@ -47,7 +52,7 @@ def symmetric_part(matrix: Explicit) -> Explicit:
 
 
 def is_nearly_symmetric(matrix: Explicit) -> bool:
-    units = _units(matrix)
+    units = _units(matrix, lenient=True)
     gaps = scale_explicit(matrix - matrix.T, 1 / units, 1 / units)
     sizes = scale_explicit(matrix, 1 / units, 1 / units)
     return np.abs(_stored(gaps)).max(initial=0.0) <= 10 * ENTRY_ROUNDING * np.abs(_stored(sizes)).max(initial=1.0)
@@ -77,7 +82,7 @@ def is_semidefinite(matrix: Explicit, sign: float = 1.0, trusted: bool = False) 
 
     Of a `trusted` matrix only the diagonal and a leading block are looked at, and with more slack.
     """
-    units = _units(matrix)
+    units = _units(matrix, lenient=trusted)
     slack = ENTRY_ROUNDING * sqrt(len(units)) * (30 if trusted else 1)
     if (sign * matrix.diagonal() < -slack * units**2).any():
         return False
@@ -103,10 +108,15 @@ def smallest_eigenvalue(matrix: Explicit) -> float | None:
 
 def square_root(matrix: Explicit) -> Explicit | None:
     """A square R with RᵀR = matrix, for a matrix that is positive semidefinite up to rounding; else None."""
-    diagonal, is_dense = matrix.diagonal(), isinstance(matrix, np.ndarray)
+    diagonal = matrix.diagonal()
     if np.count_nonzero(_stored(matrix)) == np.count_nonzero(diagonal):
         return sp.diags_array(np.sqrt(np.maximum(diagonal, 0.0)), format="csr")
-    side, units = len(diagonal), _units(matrix)
+    factor = _root_in_units(matrix, _units(matrix, lenient=False))
+    return _root_in_units(matrix, _units(matrix, lenient=True)) if factor is None else factor
+
+
+def _root_in_units(matrix: Explicit, units: Array) -> Explicit | None:
+    side, is_dense = len(units), isinstance(matrix, np.ndarray)
     # A sparse factor has no way round a zero pivot, so a singular matrix is shifted by a rounding error.
     factor = _cholesky(_at_unit_diagonal(matrix, units), 0.0 if is_dense or side <= SMALL_SIDE else 1e-13)
     slack = 30 * ENTRY_ROUNDING * sqrt(side)

@@ -54,7 +54,7 @@ def _finite_rows(u: Array) -> tuple[Array, Array | None]:
     finite = np.isfinite(u)
     if finite.all():
         return u, None
-    broken = ~finite.all(axis=1, keepdims=True)
+    broken = np.asarray(~finite.all(axis=1, keepdims=True))
     return np.where(broken, 0.0, u), broken
 
 
