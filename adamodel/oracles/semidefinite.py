@@ -99,9 +99,9 @@ def smallest_eigenvalue(matrix: Explicit) -> float | None:
     side = matrix.shape[0]
     if side <= LARGEST_DENSIFIED:
         return float(np.linalg.eigvalsh(as_dense(matrix))[0])
-    start = np.random.default_rng(0).standard_normal(side)
+    start, rounds = np.random.default_rng(0).standard_normal(side), min(1 + 500_000 // side, 100)
     try:
-        return float(eigsh(matrix, 1, which="SA", v0=start, tol=1e-3, maxiter=100, return_eigenvectors=False)[0])
+        return float(eigsh(matrix, 1, which="SA", v0=start, tol=1e-2, maxiter=rounds, return_eigenvectors=False)[0])
     except ArpackError:
         return None
 
