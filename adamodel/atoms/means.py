@@ -30,15 +30,14 @@ class GeoMean(Reduction):
             weights = weights.reshape(x.shape, order="F").ravel()
         self._used = np.flatnonzero(weights)
         self.weights = weights[self._used] / weights.sum()
-        self.convex_function = len(self._used) == 1
+        self.convex_function = len(self._used) == 1 and x.is_affine()
         super().__init__("geo_mean", x, axis, keepdims, [] if p is None else [str(cast(p))])
 
     def definition(self) -> Definition | None:
         if len(self._used) > 1:
             return None
         entry = Reshaped(self.rows()[0], self.shape)
-        # Its sign is known to be nonnegative, so that has to hold; a convex entry cannot be held to it.
-        return Definition(entry, [entry >= 0] if entry.concave else [])
+        return Definition(entry, [entry >= 0])
 
     def oracle(self) -> Oracle:
         return NegGeoMean(self.weights)

@@ -10,7 +10,7 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.atoms.base import Atom, AxisAtom, Definition
 from adamodel.expressions.base import NOT_MONOTONE, Expression, Sign, by_sign
-from adamodel.expressions.traversal import postorder
+from adamodel.expressions.traversal import evaluate, postorder
 
 
 class Reduction(AxisAtom):
@@ -65,10 +65,8 @@ class Shorthand(Atom):
 
     def numeric(self, *values: Any) -> Array:
         known = {id(arg): value for arg, value in zip(self.args, values, strict=True)}
-        for node in postorder([self.meaning], lambda node: () if id(node) in known else node.args):
-            if id(node) not in known:
-                known[id(node)] = node.evaluate([known[id(arg)] for arg in node.args])
-        return known[id(self.meaning)]
+        order = postorder([self.meaning], lambda node: () if id(node) in known else node.args)
+        return evaluate(order, known)[id(self.meaning)]
 
     def own_sign(self) -> Sign:
         return self._known_sign or self.meaning.signs

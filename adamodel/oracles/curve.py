@@ -22,6 +22,7 @@ class Curve(Oracle):
     def __init__(self, entry: Oracle) -> None:
         self.entry = entry
         self.smooth, self.second_order, self.indicator = entry.smooth, entry.second_order, entry.indicator
+        self.finite, self.formula, self.prox_formula = entry.finite, entry.formula, entry.prox_formula
 
     def value(self, u: Array) -> Array:
         return self.entry.value(u[:, 0])
@@ -29,11 +30,18 @@ class Curve(Oracle):
     def gradient(self, u: Array) -> Array:
         return self.entry.gradient(u[:, 0])[:, None]
 
+    def hessian(self, u: Array) -> Curvature:
+        return _as_column(self.entry.hessian(u[:, 0]))
+
     def prox(self, v: Array, step: Numbers) -> Array:
         return self.entry.prox(v[:, 0], _flat(step))[:, None]
 
     def prox_jacobian(self, v: Array, step: Numbers, prox: Array) -> Curvature:
-        return Curvature(np.asarray(self.entry.prox_jacobian(v[:, 0], _flat(step), prox[:, 0]).diagonal).reshape(-1, 1))
+        return _as_column(self.entry.prox_jacobian(v[:, 0], _flat(step), prox[:, 0]))
+
+    def domain(self) -> Oracle | None:
+        domain = self.entry.domain()
+        return None if domain is None else on_rows(domain)
 
     def take(self, rows: Index) -> Oracle:
         entry = self.entry.take(rows)
@@ -56,11 +64,14 @@ class Curve(Oracle):
     def _foot_of_normal(self, v: Array, level: Array, weight: Numbers) -> tuple[Array, Array]:
         """Newton's method on u − v + wφ'(u)(wφ(u) − s) = 0. Rows where it does not settle get a NaN multiplier."""
         entry, domain = self.entry, self.entry.domain()
-        u = v if domain is None else self._start_inside(domain, v, level, weight)
+        u, pinned = (v, False) if domain is None else self._start_inside(domain, v, level, weight)
         for _ in range(_MOST_STEPS):
             slope, gap = weight * entry.gradient(u), weight * entry.value(u) - level
-            stiffness = 1 + slope * slope + weight * np.maximum(gap, 0.0) * entry.hessian(u).diagonal
+            bend = weight * entry.hessian(u).diagonal
+            stiffness = 1 + slope * slope + np.maximum(gap, 0.0) * bend
             move = (v - u - slope * gap) / stiffness
+            if domain is not None:
+                move = np.where(pinned, 0.0, move)
             moving = np.abs(move) > _SETTLED * np.abs(u)
             target = u + move
             if domain is not None:
@@ -69,16 +80,24 @@ class Curve(Oracle):
             u = target
             if not np.count_nonzero(moving):
                 break
-        multiplier = np.where(np.abs(slope) > 1, (v - u) / slope, gap + slope * move)
+        multiplier = np.where(np.abs(slope) > 1, (v - u) / (slope + bend * move), gap + slope * move)
         # A negative multiplier belongs to a normal that crosses the epigraph on its way to the point.
-        return u, np.where(~moving & (stiffness < np.inf) & (multiplier >= 0), multiplier, np.nan)
+        settled = ~moving & (stiffness < np.inf) & (multiplier >= 0)
+        return u, np.where(pinned, gap, np.where(settled, multiplier, np.nan))
 
-    def _start_inside(self, domain: Oracle, v: Array, level: Array, weight: Numbers) -> Array:
+    def _start_inside(self, domain: Oracle, v: Array, level: Array, weight: Numbers) -> tuple[Array, Numbers]:
+        """A point to start from, and the rows whose answer it is, at an end of the domain."""
         nearest = domain.prox(v, 1.0)
         slope, gap = weight * self.entry.gradient(nearest), weight * self.entry.value(nearest) - level
         guess = gap / (1 + slope * slope)
         guess = np.where(guess > 0, guess, 0.1 * (np.abs(v) + np.abs(level)) / (1 + weight * weight))
-        return self.entry.prox(v, weight * guess)
+        target = v - slope * gap
+        pinned = (target != nearest) & (domain.prox(target, 1.0) == nearest) & (gap < np.inf)
+        return np.where(pinned, nearest, self.entry.prox(v, weight * guess)), pinned
+
+
+def _as_column(curvature: Curvature) -> Curvature:
+    return Curvature(np.asarray(curvature.diagonal).reshape(-1, 1))
 
 
 def _flat(column: Numbers) -> Numbers:

@@ -22,6 +22,8 @@ from adamodel.oracles.curve import on_rows
 from adamodel.oracles.norms import ORIGIN
 from adamodel.oracles.rowwise import TINY, row_dot, row_norm, some_rows, stacked
 
+_SWAMPED = 1e-11  # a normal this short, beside v − p, is the rounding error of J(v − p)
+_CERTAIN = 1e-14  # the residual bounds the error of the projection, so below this share of the row it needs no proof
 _DIFFERENCE = 1e-6  # the relative change of λ in a secant
 
 
@@ -46,9 +48,12 @@ class Epigraph(Oracle):
         point, multiplier = self._project(v[:, :-1], v[:, -1:])
         return np.concatenate((point, v[:, -1:] + multiplier), axis=1)
 
+    def _in_domain(self, v: Array) -> Array:
+        return v if self._domain is None else self._domain.prox(v, 1.0)
+
     def _project(self, v: Array, level: Array) -> tuple[Array, Array]:
         function, weight = self._rows, self.weight
-        nearest = v if self._domain is None else self._domain.prox(v, 1.0)
+        nearest = self._in_domain(v)
         if function.indicator:
             return nearest, np.maximum(-level, 0.0)
         excess = weight * function.value(nearest)[:, None] - level
@@ -69,7 +74,7 @@ class Epigraph(Oracle):
         moved, multiplier = given - point, prox[:, -1:] - level
         # Where φ is steep, λ is lost in the rounding of s + λ although the point has moved.
         faint = multiplier <= 1e-9 * np.abs(level)
-        if np.count_nonzero(faint) and (faint & (moved != 0)).any():
+        if np.count_nonzero(faint) and (faint & (point != self._in_domain(given))).any():
             multiplier = self._project(given, level)[1]
         count, rows = len(v), (multiplier > 0).nonzero()[0]
         diagonal, normal = np.ones(v.shape), np.zeros(v.shape)
@@ -87,6 +92,7 @@ class Epigraph(Oracle):
         turned = inner.apply(moved)
         # J ⪯ I, so the second bound holds but for rounding; it keeps the result from gaining a negative eigenvalue.
         length = np.hypot(multiplier, np.sqrt(np.maximum(row_dot(moved, turned), row_dot(turned, turned))))
+        length = np.maximum(length, _SWAMPED * row_norm(moved))
         normal[active, :-1], normal[active, -1:] = turned / length, -multiplier / length
         jacobian.factors = [*jacobian.factors, (normal, np.full((count, 1), -1.0))]
         return jacobian
@@ -163,6 +169,8 @@ def _project_outside(function: Oracle, v: Array, level: Array, weight: Numbers, 
 def _search_multiplier(function: Oracle, v: Array, level: Array, weight: Numbers, excess: Array) -> tuple[Array, Array]:
     """Solve s + λ = weight · φ(p(λ)). The difference rises with slope 1 + d·Jd, where d = (v − p)/λ."""
     points, multipliers = np.empty(v.shape), np.empty(level.shape)
+    size, domain = row_norm(v) + np.abs(level), None if function.finite else function.domain()
+    nearest = v if domain is None else on_rows(domain).prox(v, 1.0)
 
     def equation(multiplier: Numbers, places: Numbers) -> tuple[Array, Array, Array]:
         rows = places.reshape(-1)
@@ -176,12 +184,19 @@ def _search_multiplier(function: Oracle, v: Array, level: Array, weight: Numbers
             velocity = part.prox_jacobian(given, step, point).apply(subgradient)
         else:
             velocity = (point - part.prox(given, step * (1 + _DIFFERENCE))) / (_DIFFERENCE * multiplier)
-        height = own_weight * part.value(point)[:, None]
+        residual = own_level + multiplier - own_weight * part.value(point)[:, None]
+        slope, certain = 1 + np.maximum(row_dot(subgradient, velocity), 0.0), _CERTAIN * size[rows]
+        # Beside a kink, a steep slope says nothing of where the root is: step far enough to see the sign change.
+        slope = np.fmin(
+            slope, np.where(np.abs(residual) > certain, np.abs(residual) / (16 * EPSILON * multiplier), slope)
+        )
         noise = EPSILON * (np.abs(own_level) + multiplier + row_dot(np.abs(subgradient), np.abs(point)))
-        return own_level + multiplier - height, 1 + np.maximum(row_dot(subgradient, velocity), 0.0), noise
+        if domain is not None:
+            # The root may be too small for a float. Once the point is the domain's nearest, to rounding, it is found.
+            gap = row_norm(point - nearest[rows]) + multiplier
+            residual = np.where((residual > 0) & (gap <= EPSILON * row_norm(given)), 0.0, residual)
+        return residual, slope, np.minimum(noise, certain)
 
-    size = row_norm(v) + np.abs(level)
-    size = np.where(size > 0, size, 1.0)
-    start = np.fmin(excess, size) / (1 + weight * weight)
+    start = np.fmin(excess, np.where(size > 0, size, 1.0)) / (1 + weight * weight)
     find_root(equation, start, 1e-80 * start + TINY, np.fmin(excess, 1e100), np.arange(len(v))[:, None], on_arrays=True)
     return points, multipliers

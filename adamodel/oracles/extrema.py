@@ -61,9 +61,13 @@ class SumLargest(Plain):
         return pivot - step * row_sum(np.minimum(np.maximum(needed, 0.0), lengths))
 
     def prox_jacobian(self, v: Array, step: Numbers, prox: Array) -> Curvature:
-        tied = prox == row_max(prox) if self.k <= 1 else (prox < v) & (prox > v - step)
-        shares = tied.astype(float)
-        return Curvature(1 - shares, [(shares, 1 / np.maximum(row_sum(shares), 1.0))])
+        if self.k >= v.shape[1]:
+            return Curvature(1.0)
+        # The entries that were cut off at the threshold are those tied with the k-th largest.
+        place = v.shape[1] - ceil(self.k)
+        threshold = row_max(prox) if self.k <= 1 else np.partition(prox, place, axis=1)[:, place : place + 1]
+        shares = (prox == threshold).astype(float)
+        return Curvature(1 - shares, [(shares, 1 / row_sum(shares))])
 
     def project_epigraph(self, v: Array, level: Array, weight: Numbers) -> tuple[Array, Array] | None:
         if self.k > 1:
@@ -125,26 +129,26 @@ class SortedDot(Plain):
         return SortedDot, self.weights.tobytes()
 
 
-def _drops(top_drop: Numbers, gaps: Array) -> tuple[Array, Numbers, Numbers]:
-    """How far a prox of log-sum-exp lowers each entry, given how far it lowers the largest; their sum; its slope.
+def _drops(top_drop: Numbers, gaps: Array) -> tuple[Array, Numbers, Array]:
+    """How far the prox lowers each entry, given how far it lowers the largest; their sum; their slopes.
 
     Each drop q is the step times a softmax weight, so q + log q − v is the same for all entries.
     """
     drops = wrightomega(gaps + (top_drop + np.log(top_drop)))
-    return drops, row_sum(drops), row_sum(drops / (1 + drops)) * (1 + 1 / top_drop)
+    return drops, row_sum(drops), drops / (1 + drops) * (1 + 1 / top_drop)
 
 
 def _drops_add_up(top_drop: Numbers, gaps: Array, step: Numbers) -> tuple[Numbers, Numbers, Numbers]:
-    _, total, slope = _drops(top_drop, gaps)
-    return total - step, slope, EPSILON * step * (4 + abs(np.log(top_drop)))
+    _, total, slopes = _drops(top_drop, gaps)
+    return total - step, row_sum(slopes), EPSILON * step * (4 + abs(np.log(top_drop)))
 
 
 def _meets_level(top_drop: Numbers, gaps: Array, level: Numbers, weight: Numbers) -> tuple[Numbers, Numbers, Numbers]:
-    _, total, slope = _drops(top_drop, gaps)
+    drops, total, slopes = _drops(top_drop, gaps)
     rise = total / (weight * weight)
     value = level + rise - np.log(total / top_drop) + top_drop
     noise = EPSILON * (abs(level) + rise + 4 + abs(np.log(top_drop)))
-    return value, slope * rise / total + 1 + np.maximum(1 / top_drop - slope / total, 0.0), noise
+    return value, row_dot(slopes, rise + drops) / total, noise
 
 
 class LogSumExp(Plain):
@@ -186,8 +190,8 @@ class LogSumExp(Plain):
         total = row_sum(terms)
         excess = np.maximum(np.log(total) - height, 1e-100)
         start = excess / (total / weight**2 + row_dot(terms, terms) / total)
-        upper = 2 * (excess + EPSILON) * weight**2
-        top_drop = find_root(_meets_level, start, start / 2, upper, gaps, height, weight, on_arrays=True)
+        lower, upper = excess / (2 * v.shape[1] / weight**2 + 2), 2 * (excess + EPSILON) * weight**2
+        top_drop = find_root(_meets_level, start, lower, upper, gaps, height, weight, on_arrays=True)
         drops, step, _ = _drops(top_drop, gaps)
         return v - drops, step / weight
 

@@ -96,7 +96,7 @@ class PNorm(Plain):
         above, below = np.maximum(level, 0.0), np.maximum(-level, 0.0)
         start = np.where(level < 0, weight * (dual + weight * level), weight * norm - level) / (1 + weight * weight)
         moving = dual > weight * below
-        start, reach = np.where(moving, start + TINY, 1.0), np.where(moving, 1e20, 1.0)
+        start, reach = np.where(moving, np.maximum(start, TINY), 1.0), np.where(moving, 1e20, 1.0)
         smaller = find_root(equation, start, start / reach, start * reach, v, above, below, weight, on_arrays=True)
         point = _power_trial(v, (smaller + above) / weight, (smaller + below) * weight, self.p)[0]
         return np.where(moving, point, 0.0), smaller * moving + below
