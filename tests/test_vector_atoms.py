@@ -113,6 +113,7 @@ CONES = [
     (lambda cp, *args: cp.SOC(*args), [(2,), (3, 2)]),
     (lambda cp, *args: cp.SOC(*args, axis=1), [(3,), (3, 2)]),
     (lambda cp, *args: cp.ExpCone(*args), 3 * [()]),
+    (lambda cp, *args: cp.ExpCone(*args), 3 * [(4,)]),
     (lambda cp, *args: cp.ExpCone(*args), 3 * [(2, 2)]),
     (lambda cp, *args: cp.PowCone3D(*args, np.array([0.2, 0.5, 0.75])), 3 * [(3,)]),
     (lambda cp, arg: cp.NonNeg(arg), [(5,)]),
@@ -130,7 +131,8 @@ def test_violations_and_duals_of_cones_match_cvxpy(build, shapes):
     ours, theirs = (build(cp, *variables[cp]) for cp in (am, cvxpy))
     assert ours.shape == theirs.shape
     assert np.shape(ours.violation()) == np.shape(theirs.violation())
-    assert_allclose(ours.violation(), theirs.violation(), atol=1e-3)
+    if ours.ndim < 3:  # for cones on matrices CVXPY gives the spectral norm of the residual, not the distance
+        assert_allclose(ours.violation(), theirs.violation(), atol=1e-3)
 
     distance = sum(cvxpy.sum_squares(v - target) for v, target in zip(variables[cvxpy], targets, strict=True))
     cvxpy.Problem(cvxpy.Minimize(distance / 2), [theirs]).solve(solver="CLARABEL")
