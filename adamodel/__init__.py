@@ -17,3 +17,5 @@ from adamodel.errors import DCPError, ParameterError, SolverError
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Constant, Parameter, Variable
+from adamodel.objectives import Maximize, Minimize
+from adamodel.problem import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Problem

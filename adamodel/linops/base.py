@@ -409,3 +409,25 @@ def settled(operator: LinOp) -> LinOp:
     if operator.entries <= 30_000 or operator.entries <= min(1.5 * operator.cost, 3e6):
         return best_storage(operator.explicit())
     return operator
+
+
+class Transpose(LinOp):
+    def __init__(self, operator: LinOp) -> None:
+        self.operator, self.shape = operator, (operator.shape[1], operator.shape[0])
+        self.cost, self.entries = operator.cost, operator.entries
+
+    def forward(self, x: Array) -> Array:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.forward(y)
+
+    def squared_forward(self, x: Array) -> Array:
+        return self.operator.squared_adjoint(x)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return self.operator.squared_forward(y)
+
+    def explicit(self) -> Explicit:
+        matrix = self.operator.explicit()
+        return matrix.T if isinstance(matrix, np.ndarray) else sp.csr_array(matrix.T)

@@ -17,6 +17,13 @@ def _any(flags: Numbers) -> bool:
     return flags if isinstance(flags, bool) else bool(flags.any())
 
 
+def _moved(bound: Numbers, shift: Numbers) -> Numbers:
+    """bound − shift, where an open side stays open even if the shift is infinite."""
+    if isinstance(bound, float):
+        return bound if bound in (np.inf, -np.inf) else bound - shift
+    return np.where(np.isinf(bound), bound, bound - shift)
+
+
 class PiecewiseLinear(Oracle):
     """Slope `left` below `kink`, where the value is 0, and slope `right` above it, on [lower, upper].
 
@@ -80,11 +87,13 @@ class PiecewiseLinear(Oracle):
 
     def composed(self, scale: Numbers, shift: Numbers, weight: Numbers) -> PiecewiseLinear:
         """u ↦ weight · self(scale · u + shift), for a nonzero scale."""
-        ends = (self.lower - shift) / scale, (self.upper - shift) / scale
+        ends = _moved(self.lower, shift) / scale, _moved(self.upper, shift) / scale
         slopes = (0.0, 0.0) if self.indicator else (weight * scale * self.left, weight * scale * self.right)
         kink = 0.0 if self.indicator else (self.kink - shift) / scale
         if not _any(scale < 0):
             return PiecewiseLinear(*slopes, kink, *ends)
+        if isinstance(scale, float):
+            return PiecewiseLinear(slopes[1], slopes[0], kink, ends[1], ends[0])
         flipped = scale < 0
         lower, upper = np.where(flipped, ends[1], ends[0]), np.where(flipped, ends[0], ends[1])
         return PiecewiseLinear(np.minimum(*slopes), np.maximum(*slopes), kink, lower[()], upper[()])

@@ -1,0 +1,1 @@
+"""From a model to a split form, and from its solution back: lift, linearize, merge, assign."""

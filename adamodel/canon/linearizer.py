@@ -1,0 +1,164 @@
+"""The affine form of each expression of a lifted model, kept up to date as its data changes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from adamodel._typing import Array
+from adamodel.canon.lifting import Lifted
+from adamodel.errors import ParameterError
+from adamodel.expressions.arithmetic import Add
+from adamodel.expressions.base import Expression
+from adamodel.expressions.broadcasting import as_form
+from adamodel.expressions.data import as_data, is_operator
+from adamodel.expressions.leaves import Constant, Parameter, Variable
+from adamodel.expressions.traversal import postorder
+from adamodel.linops.forms import Affine, Linear
+from adamodel.linops.rows import Rows
+
+DEEPEST_FORM = 200  # of `Linear.nesting`; a deeper chain of big products is cut by a variable and an equation
+MOST_PIECES = 200
+
+
+def fingerprint(data: Any) -> Any:
+    """Something that changes when data held by reference is written to. One pass, and no copy of big data."""
+    if data is None or is_operator(data):
+        return id(data)
+    if sp.issparse(data):
+        return fingerprint(data.data), int(data.indices.sum()), int(data.indptr.sum())
+    if data.size <= 20_000:
+        return data.tobytes()
+    if data.ndim == 1 and data.flags.c_contiguous:  # as a matrix, so that the probe stays short
+        whole = len(data) // 1024 * 1024
+        return fingerprint(data[:whole].reshape(-1, 1024)), data[whole:].tobytes()
+    image = data @ (2 + np.cos(np.arange(data.shape[-1])))
+    return hash(image.tobytes()) if np.isfinite(image).all() else hash(data.tobytes())
+
+
+class Linearizer:
+    """Unknowns are numbered: the variables, then the stand-ins of the costs, then any variables that cut deep forms."""
+
+    def __init__(self, lifted: Lifted, also_read: Sequence[Expression] = ()) -> None:
+        self.lifted = lifted
+        self.layouts: dict[int, tuple[int, int, Rows]] = {}  # by variable: its first unknown, their count, and its map
+        self.count = 0
+        for variable in lifted.variables:
+            self._allot(variable)
+        self.variable_count = self.count
+        for cost in lifted.costs:
+            self._allot(cost.stand_in)
+        self.cuts: dict[int, tuple[Affine, Affine]] = {}  # by node: the unknowns that replace it, and what they equal
+        self._first_cut = self.count
+        self._summands: dict[int, list[tuple[bool, Expression]]] = {}
+        self._children: dict[int, Sequence[Expression]] = {}
+        roots = [lifted.objective, *(cost.rows for cost in lifted.costs), *also_read]
+        roots += [part for rule in lifted.rules for part in (rule.rows, rule.level) if part is not None]
+        self._order = postorder(roots, self._find_children)
+        self._data = [
+            node
+            for node in self._order
+            if isinstance(node, Constant | Parameter) and (node.shape or not isinstance(node, Constant))
+        ]
+        self._fingerprints: dict[int, Any] = {}
+        self.results: dict[int, Any] = {}  # by node: its value if it is fixed, else its affine form
+
+    def _allot(self, variable: Variable) -> None:
+        count, layout = variable.layout()
+        self.layouts[id(variable)] = self.count, count, layout
+        self.count += count
+
+    def _find_children(self, node: Expression) -> Sequence[Expression]:
+        children: Sequence[Expression] = node.args
+        if node.fixed:
+            pass
+        elif id(node) in self.lifted.stand_ins:
+            children = [self.lifted.stand_ins[id(node)]]
+        elif isinstance(node, Add):
+            self._summands[id(node)] = node.summands()
+            children = [term for _, term in self._summands[id(node)]]
+        self._children[id(node)] = children
+        return children
+
+    def refresh(self) -> bool:
+        """Bring the forms up to date, redoing only what depends on changed data. Returns whether any had changed."""
+        changed, fingerprints = set(), {}
+        for leaf in self._data:
+            data = leaf.evaluate(())
+            if data is None:
+                raise ParameterError(f"The Parameter {leaf} has no value. Set `{leaf}.value` before solving.")
+            fingerprints[id(leaf)] = (id(data) if isinstance(leaf, Constant) else None), fingerprint(data)
+            if fingerprints[id(leaf)] != self._fingerprints.get(id(leaf)):
+                changed.add(id(leaf))
+                if self._fingerprints:  # it may have been written to in place, past the checks
+                    self._recheck(leaf, data)
+        if self._fingerprints and not changed or (self.results and not self._data):
+            return False
+        results, everything = dict(self.results), not self.results
+        with np.errstate(all="ignore"):
+            for node in self._order:
+                children = self._children[id(node)]
+                if everything or id(node) in changed or any(id(child) in changed for child in children):
+                    results[id(node)] = self._compute(node, [results[id(child)] for child in children])
+                    changed.add(id(node))
+        self.results, self._fingerprints = results, fingerprints  # last, so that an error leaves nothing half done
+        return True
+
+    @staticmethod
+    def _recheck(leaf: Constant | Parameter, data: Any) -> None:
+        as_data(data, f"`{leaf}`")
+        if isinstance(leaf, Parameter):
+            leaf.check(data)
+        elif leaf._sign is not None and any(
+            was and not now for was, now in zip(leaf._sign, leaf.own_sign(), strict=True)
+        ):
+            raise ValueError(f"The data `{leaf}` changed sign after convexity was checked. Build the model again.")
+
+    def _compute(self, node: Any, operands: list[Any]) -> Any:
+        if node.fixed:
+            value = node.evaluate(operands)
+            if isinstance(node, Parameter) and not is_operator(value):
+                return value.copy()  # forms hold it by reference, and must not see later writes
+            if operands and not is_operator(value):
+                as_data(value, f"`{node}`")
+            return value
+        if isinstance(node, Variable):
+            first, count, layout = self.layouts[id(node)]
+            return Affine(Linear(node.size, Rows(layout.columns + first, layout.values) if count else None))
+        if id(node) in self._summands:
+            form = node.linearize_summands(self._summands[id(node)], operands)
+        elif id(node) in self.lifted.stand_ins:
+            return as_form(operands[0], self._children[id(node)][0].shape, node.shape)
+        else:
+            form = node.linearize(*operands)
+        too_deep = form.linear.nesting > DEEPEST_FORM or (len(form.linear.pieces) > MOST_PIECES and node.uses > 1)
+        return self._cut(node, form) if too_deep and node.is_affine() or id(node) in self.cuts else form
+
+    def _cut(self, node: Expression, form: Affine) -> Affine:
+        if id(node) in self.cuts:
+            unknowns = self.cuts[id(node)][0]
+        else:
+            unknowns = Affine(Linear(form.size, Rows.picking(np.arange(self.count, self.count + form.size))))
+            self.count += form.size
+        self.cuts[id(node)] = unknowns, form
+        return unknowns
+
+    def form(self, node: Expression) -> Affine:
+        return as_form(self.results[id(node)], node.shape, node.shape)
+
+    def kept_unknowns(self) -> Array:
+        """The numbers of the unknowns that the split form has: all but the stand-ins of the costs."""
+        return np.concatenate([np.arange(self.variable_count), np.arange(self._first_cut, self.count)])
+
+    def unpack(self, variable: Variable, x: Array) -> Array:
+        first, count, layout = self.layouts[id(variable)]
+        entries = layout.values[:, 0] * x[first + layout.columns[:, 0]] if count else np.zeros(variable.size)
+        return (entries + 0.0).reshape(variable.shape)  # adding 0 turns −0 into 0
+
+    def pack(self, variable: Variable, value: Array, x: Array) -> None:
+        first, count, layout = self.layouts[id(variable)]
+        if count:
+            x[first : first + count] = layout.adjoint(np.ravel(value), count)

@@ -1,0 +1,243 @@
+"""g: prox terms that act on the unknowns directly, each unknown in at most one of them."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from adamodel._typing import Array, Numbers
+from adamodel.canon.terms import Group
+from adamodel.linops.base import compact
+from adamodel.linops.forms import stack_linear
+from adamodel.oracles.blocks import Block, BlockSum
+from adamodel.oracles.chains import Isotonic, TotalVariation
+from adamodel.oracles.cutbox import CutBox
+from adamodel.oracles.piecewise import PiecewiseLinear
+
+ROUNDING = 1e-12  # relative; bounds that cross by less are taken to meet
+
+
+class Home(IntEnum):
+    """Where an entry of a term went, and why."""
+
+    F_SMOOTH = 0
+    G_PROX = 1
+    G_BOUND = 2
+    G_CUT = 3
+    G_CHAIN = 4
+    H_MAPPED = 5
+    H_OVERLAP = 6
+
+
+def uniform(values: Numbers) -> Numbers:
+    """A float in place of an array whose entries are all equal."""
+    return values if isinstance(values, float) or values.min() != values.max() else float(values.flat[0])
+
+
+def row_block(group: Group, place: Any, scale: Numbers = 1.0) -> Block:
+    shift, weight = group.offset, group.weight
+    if not group.oracle.entrywise:
+        shift = None if shift is None else shift.reshape(-1, group.width)
+        weight = weight if isinstance(weight, float) else weight[:, None]
+    return Block(group.oracle, place, group.width, scale, shift, weight)
+
+
+class Separable:
+    """Each `claim` takes what it can of a group and gives back the rest, or None."""
+
+    def __init__(self, size: int, homes: Array) -> None:
+        self.size, self.homes = size, homes
+        self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
+        self.left, self.right, self.kink = np.zeros(size), np.zeros(size), np.zeros(size)
+        self.taken = np.zeros(size, dtype=bool)  # by a block other than the piecewise linear one
+        self.kinked = np.zeros(size, dtype=bool)
+        self.conflict: list[int] = []  # the slots of bounds that exclude each other
+        self._blocks: list[Block] = []
+        self._direct: list[Group] = []
+        self._bounds: list[tuple[Group, PiecewiseLinear]] = []
+        self._cut: tuple[int, Array, CutBox] | None = None
+        self._chain: tuple[Group, Array, float] | None = None
+
+    def _split(self, group: Group, chosen: Array, home: Home) -> tuple[Group | None, Group | None]:
+        if not chosen.any():
+            return None, group
+        mine = group.take(chosen)
+        self.homes[mine.slots] = home
+        return mine, None if mine is group else group.take(~chosen)
+
+    def claim_bounds(self, group: Group) -> Group | None:
+        mine, rest = self._split(group, (group.factors != 0) & ~self.taken[group.columns], Home.G_BOUND)
+        if mine is not None:
+            region = mine.piecewise()
+            self._bounds.append((mine, region))
+            self._tighten(mine.columns, region)
+        return rest
+
+    def _tighten(self, columns: Array, region: PiecewiseLinear) -> None:
+        np.maximum.at(self.lower, columns, region.lower)
+        np.minimum.at(self.upper, columns, region.upper)
+        crossed = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+        if crossed.any():
+            slight = crossed & (self.lower - self.upper <= ROUNDING * np.abs(self.upper)) & np.isfinite(self.upper)
+            for column in np.flatnonzero(crossed & ~slight)[:1]:
+                for group, bounds in self._bounds:
+                    binding = (bounds.lower == self.lower[column]) & (bounds.lower > -np.inf)
+                    binding = binding | (bounds.upper == self.upper[column]) & (bounds.upper < np.inf)
+                    self.conflict += group.slots[(group.columns == column) & binding].tolist()
+            self.lower[slight] = self.upper[slight]
+
+    def claim_kinks(self, group: Group) -> Group | None:
+        """Kinks at the same point add up to one, and the bounds only clip its prox."""
+        if not group.oracle.finite:
+            return group
+        usable = (group.factors != 0) & ~self.taken[group.columns]
+        kinks = np.broadcast_to(0.0 if group.offset is None else -group.offset / group.factors, usable.shape)
+        kinks = kinks + group.oracle.kink / np.where(usable, group.factors, 1.0)  # type: ignore[attr-defined]
+        fresh = usable & ~self.kinked[group.columns]
+        self.kink[group.columns[fresh]] = kinks[fresh]
+        mine, rest = self._split(group, usable & (self.kink[group.columns] == kinks), Home.G_PROX)
+        if mine is not None:
+            function = mine.piecewise()
+            np.add.at(self.left, mine.columns, function.left)
+            np.add.at(self.right, mine.columns, function.right)
+            self.kinked[mine.columns] = True
+        return rest
+
+    def claim_rows(self, group: Group) -> Group | None:
+        """Rows of distinct unknowns that nothing else holds, with one factor to a row."""
+        if group.oracle.level_entries:
+            return group
+        columns, factors = group.columns.reshape(-1, group.width), group.factors.reshape(-1, group.width)
+        first_use = np.empty(self.size, dtype=np.intp)
+        first_use[group.columns[::-1]] = np.arange(group.size)[::-1]
+        free = (first_use[group.columns] == np.arange(group.size)).reshape(columns.shape)
+        free &= ~(self.taken[columns] | self.kinked[columns]) & (factors != 0)
+        free &= np.abs(factors - factors[:, :1]) <= 1e-15 * np.abs(factors)
+        lower, upper = -np.inf, np.inf
+        if group.oracle.entrywise and isinstance(domain := group.oracle.domain(), PiecewiseLinear):
+            # Bounds that the function's own domain implies need no place of their own.
+            implied = domain.composed(
+                np.where(group.factors == 0, 1.0, group.factors), 0.0 if group.offset is None else group.offset, 1.0
+            )
+            lower, upper = np.reshape(implied.lower, (-1, 1)), np.reshape(implied.upper, (-1, 1))
+        free &= (self.lower[columns] <= lower) & (self.upper[columns] >= upper)
+        mine, rest = self._split(group, free.all(axis=1), Home.G_PROX)
+        if mine is not None:
+            scale = uniform(mine.factors if mine.oracle.entrywise else mine.factors[:: mine.width, None])
+            self._add(row_block(mine, compact(mine.columns), scale))
+            self._direct.append(mine)
+        return rest
+
+    def _add(self, block: Block) -> None:
+        self._blocks.append(block)
+        self.taken[block.place] = True
+
+    def claim_cut(self, group: Group, alone: bool) -> Group | None:
+        """One equation over bounded unknowns: a simplex, or a cut box."""
+        oracle, form = group.oracle, group.linears[0]
+        if not isinstance(oracle, PiecewiseLinear) or group.size != 1 or form.pieces or form.rows is None:
+            return group
+        if not np.all(oracle.lower == oracle.upper):
+            return group
+        normal = form.rows.dense(max(self.size, int(form.rows.columns.max()) + 1))[0]
+        columns = np.flatnonzero(normal)
+        if len(columns) < 2 or columns[-1] >= self.size or (self.taken[columns] | self.kinked[columns]).any():
+            return group
+        normal, lower, upper = normal[columns], self.lower[columns], self.upper[columns]
+        total = float(np.ravel(oracle.lower)[0] - (0.0 if group.offset is None else group.offset[0]))
+        least, most = normal @ np.where(normal > 0, lower, upper), normal @ np.where(normal > 0, upper, lower)
+        if not least < total < most or not (alone or np.isfinite(least) or np.isfinite(most)):
+            return group
+        cut = CutBox(normal, total, lower, upper)
+        self._cut = int(group.slots[0]), columns, cut
+        self._add(Block(cut, compact(columns), len(columns)))
+        self.homes[group.slots] = Home.G_CUT
+        return None
+
+    def claim_chain(self, group: Group) -> Group | None:
+        """Like functions of the differences along a chain of unknowns: total variation, or an order."""
+        oracle, form = group.oracle, stack_linear(group.linears)
+        if not isinstance(oracle, PiecewiseLinear) or form.pieces or form.rows is None or form.rows.width != 2:
+            return group
+        values, pairs = form.rows.values, form.rows.columns
+        if pairs.max() >= self.size or group.size < 2 or (group.offset is not None and group.offset.any()):
+            return group
+        if not (pairs[1:, 0] == pairs[:-1, 1]).all():
+            values, pairs = values[:, ::-1], pairs[:, ::-1]
+        chain, factor = np.append(pairs[0, 0], pairs[:, 1]), uniform(values[:, 1])
+        linked = (pairs[1:, 0] == pairs[:-1, 1]).all() and (values[:, 0] == -values[:, 1]).all()
+        held = self.taken | self.kinked | (self.lower > -np.inf) | (self.upper < np.inf)
+        if (
+            not linked
+            or not isinstance(factor, float)
+            or not factor
+            or held[chain].any()
+            or np.bincount(chain).max() > 1
+        ):
+            return group
+        step = oracle.composed(factor, 0.0, group.weight)
+        left, right, kink, lower, upper = fields = [
+            uniform(v) for v in (step.left, step.right, step.kink, step.lower, step.upper)
+        ]
+        if not all(isinstance(value, float) for value in fields):
+            return group
+        if step.finite and kink == 0 and left == -right:
+            self._add(Block(TotalVariation(), compact(chain), len(chain), weight=right))
+        elif step.indicator and (lower, upper) in ((0, np.inf), (-np.inf, 0)):
+            self._add(Block(Isotonic(lower == 0), compact(chain), len(chain)))
+        else:
+            return group
+        self._chain = group, chain, factor
+        self.homes[group.slots] = Home.G_CHAIN
+        return None
+
+    def function(self) -> BlockSum:
+        blocks = list(self._blocks)
+        active = ~self.taken & (self.kinked | (self.lower > -np.inf) | (self.upper < np.inf))
+        if active.any():
+            # On the whole vector it needs no indexing, and it is the identity where there is nothing to do.
+            place = (
+                slice(0, self.size) if not blocks and 4 * active.sum() > self.size else compact(np.flatnonzero(active))
+            )
+            fields = (uniform(values[place]) for values in (self.left, self.right, self.kink, self.lower, self.upper))
+            blocks.append(Block(PiecewiseLinear(*fields), place))
+        return BlockSum(self.size, blocks)
+
+    def share_out(self, x: Array, s: Array, multipliers: Array, with_slopes: bool = True) -> None:
+        """Divide the subgradient s of g among the slots of the constraints that it comes from."""
+        for group in self._direct:
+            multipliers[group.slots] = s[group.columns] / group.factors
+        if self._chain is not None:
+            group, chain, factor = self._chain
+            multipliers[group.slots] = -np.cumsum(s[chain])[:-1] / factor
+        push = np.where(self.taken, 0.0, s)
+        if with_slopes:
+            slopes = np.where(x > self.kink, self.right, self.left), np.where(x < self.kink, self.left, self.right)
+            push -= np.clip(push, *slopes)
+        if self._cut is not None:
+            slot, columns, cut = self._cut
+            multipliers[slot] = cut_multiplier(cut, x[columns], s[columns])
+            push[columns] = s[columns] - multipliers[slot] * cut.normal
+        for group, region in self._bounds:
+            own, at = push[group.columns], x[group.columns]
+            binding = np.where(own > 0, region.upper <= at, region.lower >= at)
+            owner = np.full(self.size, -1)
+            owner[group.columns[binding][::-1]] = np.flatnonzero(binding)[
+                ::-1
+            ]  # the first of equal bounds takes it all
+            winners = owner[owner >= 0]
+            multipliers[group.slots[winners]] = own[winners] / group.factors[winners]
+            push[group.columns[winners]] = 0.0
+
+
+def cut_multiplier(cut: CutBox, x: Array, s: Array) -> float:
+    """The ν for which s − ν · normal is normal to the box at x."""
+    ratios = s / cut.normal
+    can_rise, can_fall = x < cut.upper, x > cut.lower
+    if (free := can_rise & can_fall).any():
+        return float(s[free] @ cut.normal[free] / (cut.normal[free] @ cut.normal[free]))
+    floors, ceilings = (ratios[np.where(cut.normal > 0, a, b)] for a, b in ((can_rise, can_fall), (can_fall, can_rise)))
+    ends = [*([floors.max()] if len(floors) else []), *([ceilings.min()] if len(ceilings) else [])]
+    return float(np.mean(ends)) if ends else 0.0

@@ -1,0 +1,105 @@
+"""The options of `solve`, checked."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from math import inf
+from numbers import Integral, Real
+from typing import Any
+
+from adamodel.errors import SolverError
+from adamodel.solvers.methods import METHODS, Method
+from adamodel.solvers.settings import Settings
+
+CVXPY_SOLVERS = (
+    "CBC CLARABEL COPT CPLEX CUCLARABEL CUOPT CVXOPT DAQP ECOS ECOS_BB GLOP GLPK GLPK_MI GUROBI HIGHS KNITRO MOSEK MPAX "
+    "NAG OSQP PDLP PIQP PROXQP QOCO QPALM SCIP SCIPY SCS SDPA XPRESS"
+).split()
+_REFUSED = {
+    "gp": "geometric programs (DGP)",
+    "qcp": "quasiconvex programs (DQCP)",
+    "nlp": "nonconvex programs",
+    "requires_grad": "derivatives of solutions",
+}
+_IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend")  # they steer CVXPY's compiler and do not change the answer
+_warned: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Options:
+    tol: float = 1e-6
+    max_iters: int = 100_000
+    time_limit: float | None = None
+    verbose: bool = False
+    warm_start: bool = True
+    callback: Callable[..., Any] | None = None
+    record: bool = False
+    polish: bool = True
+    plain: bool = False
+    gamma0: float | None = None
+    t: float | None = None
+    norm_A: float | None = None
+
+    @staticmethod
+    def checked(given: dict[str, Any]) -> Options:
+        known, chosen = [field.name for field in fields(Options)], {}
+        for name, value in given.items():
+            if name in _REFUSED:
+                if value:
+                    raise NotImplementedError(
+                        f"{name}=True asks for {_REFUSED[name]}, which CVXPY handles and adamodel does not."
+                    )
+            elif name in known:
+                if value is not None:
+                    chosen[name] = _checked_value(name, value)
+            elif name not in _IGNORED:
+                guesses = ["tol"] if "eps" in name or "tol" in name else difflib.get_close_matches(name, known, 1)
+                hint = f"Did you mean {guesses[0]!r}? " if guesses else ""
+                raise ValueError(f"solve has no option {name!r}. {hint}The options are solver, {', '.join(known)}.")
+        return Options(**chosen)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
+
+
+def _checked_value(name: str, value: Any) -> Any:
+    if name == "callback":
+        if not callable(value):
+            raise ValueError(f"callback must be a function of one argument, not {value!r}.")
+        return value
+    if isinstance(getattr(Options, name), bool):
+        if value not in (True, False):
+            raise ValueError(f"{name} must be True or False, not {value!r}.")
+        return bool(value)
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if name == "max_iters":
+        if not (number and value >= 1 and (isinstance(value, Integral) or float(value).is_integer())):
+            raise ValueError(f"max_iters must be a positive integer, not {value!r}.")
+        return int(value)
+    if not (number and value > 0 and (value < (1 if name == "tol" else inf) or name == "time_limit")):
+        raise ValueError(f"{name} must be a positive number{' below 1' if name == 'tol' else ''}, not {value!r}.")
+    return float(value)
+
+
+def named_method(solver: str | None) -> Method | None:
+    """None stands for "auto"."""
+    if solver is None:
+        return None
+    if not isinstance(solver, str):
+        raise ValueError(f"solver must be a name such as 'auto' or 'adaPGM', not {solver!r}.")
+    if solver.upper() in CVXPY_SOLVERS:
+        if solver.upper() not in _warned:
+            _warned.add(solver.upper())
+            warnings.warn(
+                f"adamodel does not call {solver}; it uses its own methods, as with solver='auto'.", stacklevel=3
+            )
+        return None
+    if solver.lower() != "auto" and solver.lower() not in METHODS:
+        raise SolverError(
+            f"There is no solver {solver!r}. Choose 'auto' or one of {', '.join(m.name for m in METHODS.values())}."
+        )
+    return METHODS.get(solver.lower())

@@ -1,0 +1,1 @@
+"""Explanations, progress, history, plots and LaTeX."""

@@ -1,0 +1,130 @@
+"""The one loop that runs a method: it counts, checks, and hands over to the polish when that is cheaper."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterator
+from functools import cached_property
+from math import inf, isfinite, log
+from typing import NamedTuple
+
+from adamodel._typing import Array
+from adamodel.solvers.methods import Method
+from adamodel.solvers.monitor import Monitor, View
+from adamodel.solvers.newton.rounds import P, rounds
+from adamodel.solvers.newton.sides import DualSide, PrimalSide, Side
+from adamodel.solvers.settings import Settings
+from adamodel.solvers.split import Point, SplitForm
+
+WARM_UP = int(P("WARM", 12))  # iterations before the polish is first considered
+CHEAP_POLISH = 5000  # microseconds; below this the polish is always worth its extra digits
+MOST_ROUNDS, PATIENCE = 60, 8
+
+
+class Checked(NamedTuple):
+    point: Point
+    error: float
+    polished: bool
+    microseconds: float  # the predicted price of all the work so far
+    failed_polishes: int = 0
+
+
+class Driver:
+    """Runs `method` on `split`. `measure` gives a point's relative error; whoever reads `points` decides to stop."""
+
+    def __init__(
+        self,
+        split: SplitForm,
+        method: Method,
+        settings: Settings,
+        measure: Callable[[Point], float],
+        monitor: Monitor,
+        view: View | None,
+    ) -> None:
+        self.split, self.method, self.settings = split, method, settings
+        self.measure, self.monitor, self.view = measure, monitor, view
+        self.spent, self.failures, self._next_polish = 0.0, 0, 0.0
+        self._errors: list[tuple[int, float]] = []  # the best error so far at each check
+        blocks = split.g.blocks + split.h.blocks + (split.f.losses.blocks if split.f.losses else [])
+        self._can_polish = settings.polish and not settings.plain and all(b.oracle.second_order for b in blocks)
+
+    def points(self, x: Array, y: Array) -> Iterator[Checked]:
+        """The checked iterates, and the points of the polish, without end."""
+        monitor, price = self.monitor, self.split.microseconds()
+        iterates, count, next_check = self.method.iterates(self.split, x, y, self.settings), 0, 1
+        while True:
+            point = next(iterates)
+            count += 1
+            self.spent += price
+            monitor.iterated(self.view, point)
+            if count >= next_check or monitor.iterations >= monitor.max_iters:
+                error = self.check(point)
+                yield Checked(point, error, False, self.spent, self.failures)
+                monitor.check_limits()
+                self._errors.append((count, min(error, self._errors[-1][1]) if self._errors else error))
+                next_check = count + (1 if self.settings.plain else min(4 + count // 16, 16) - (count == 1))
+                if self._can_polish and count >= WARM_UP and self._polish_pays(count, price):
+                    best = yield from self._polish(point, error)
+                    if best is not point:
+                        iterates = self.method.iterates(self.split, best.x, best.y, self.settings)
+            monitor.check_time()
+
+    def check(self, point: Point) -> float:
+        error = self.measure(point)
+        if self.view is not None:
+            self.monitor.error = error
+        return error
+
+    @cached_property
+    def _sides(self) -> list[Callable[[], Side]]:
+        """The sides to try in turn, the smaller first."""
+        split, tick = self.split, self.monitor.check_time
+        primal, dual = (lambda: PrimalSide(split, tick)), (lambda: DualSide(split, tick))
+        dual_size = DualSide.size_for(split)
+        if not dual_size or (dual_size > 3 * split.size + 100):
+            return [primal]
+        return [dual, primal] if dual_size < P("DUALRATIO", 0.8) * split.size else [primal, dual]
+
+    @cached_property
+    def _side(self) -> Side:
+        return self._sides[self.failures % len(self._sides)]()
+
+    def _polish_pays(self, count: int, price: float) -> bool:
+        if self.spent < self._next_polish:
+            return False
+        split = self.split
+        steps = 30 if split.has_h else 12 if split.g.blocks else 5
+        predicted = steps * self._side.microseconds()
+        if predicted <= CHEAP_POLISH or self.failures:
+            return True
+        if self.spent < P("FRAC", 0.1) * predicted:
+            return False
+        then, earlier = next(entry for entry in self._errors if 2 * entry[0] >= count)
+        error = self._errors[-1][1]
+        if not (0 < error < earlier < inf):
+            return True
+        remaining = (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)
+        return remaining * price > predicted or self.spent > 2 * predicted
+
+    def _polish(self, start: Point, start_error: float) -> Generator[Checked, None, Point]:
+        """Yield each round's point. Returns the best one, which is `start` unless the error fell."""
+        side, before = self._side, self.spent
+        best, best_error, least, idle = start, start_error, inf, 0
+        for count, (point, steps) in enumerate(rounds(side, start, self.monitor), 1):
+            self.spent += steps * side.microseconds()
+            residual = point.residual_norm()
+            if not isfinite(residual):
+                break
+            error = self.check(point)
+            self.monitor.polished(self.view, point)
+            yield Checked(point, error, True, self.spent, self.failures)
+            idle = 0 if residual < 0.8 * least or error < 0.8 * best_error else idle + 1
+            least = min(least, residual)
+            if error < best_error:
+                best, best_error = point, error
+            if idle >= PATIENCE or count >= MOST_ROUNDS:
+                break
+        self.failures += 1
+        self._next_polish = self.spent + 0.15 * self.failures * (self.spent - before)
+        if len(self._sides) > 1:
+            del self._side
+        return best

@@ -1,0 +1,52 @@
+"""What a solve learns about the matrices of a split form, kept for as long as they stay the same."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from adamodel._typing import Array
+from adamodel.linops.base import LinOp
+from adamodel.solvers.scaling import Scaling, balance, curvature_diagonal, level_slopes, nominal_curvature
+from adamodel.solvers.split import SplitForm
+
+
+def _ratio(new: Array, old: Array) -> float | None:
+    """The factor that turns `old` into `new`, if one does."""
+    if not old.any():
+        return None if new.any() else 1.0
+    factor = float(new.max() / old.max())
+    return factor if factor > 0 and np.abs(new - factor * old).max() <= 1e-14 * new.max() else None
+
+
+class Memory:
+    """Its owner replaces it when A, B, Q or the layout of the blocks changes. Weights and offsets may change."""
+
+    def __init__(self) -> None:
+        self._balance: tuple[Array, Array, Scaling] | None = None
+        self._gram: tuple[Array, Array, Array, Array] | None = None
+
+    def balance(self, split: SplitForm) -> tuple[Scaling, Array]:
+        """The equilibration, and the curvature diagonal of f."""
+        f = split.f
+        weights = np.concatenate(
+            [[0.0], [] if f.curvature is None else f.curvature, [] if f.losses is None else nominal_curvature(f.losses)]
+        )
+        if self._balance is None or not np.array_equal(weights, self._balance[0]):
+            diagonal = curvature_diagonal(f)
+            self._balance = weights, diagonal, balance(split, diagonal, level_slopes(split.h, np.zeros(split.h.size)))
+        return self._balance[2], self._balance[1]
+
+    def remember(self, balanced: Scaling) -> None:
+        assert self._balance is not None
+        self._balance = (*self._balance[:2], balanced)
+
+    def gram(self, weights: Array, columns: Array, kept: Array, part: LinOp) -> Array:
+        """partᵀ diag(weights) part, where `part` is the columns `kept` of the data, scaled by `columns`."""
+        if self._gram is not None:
+            old_weights, old_columns, old_kept, gram = self._gram
+            factor = _ratio(weights, old_weights)
+            if factor is not None and old_kept[kept].all():
+                inside, change = np.flatnonzero(kept[old_kept]), (columns / old_columns)[kept]
+                return gram[np.ix_(inside, inside)] * (factor * change) * change[:, None]
+        self._gram = weights, columns, kept, part.gram(weights)
+        return self._gram[3]

@@ -1,0 +1,1 @@
+"""The Newton polish: the proximal method of multipliers, with semismooth Newton steps inside."""

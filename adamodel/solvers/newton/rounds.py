@@ -1,0 +1,179 @@
+"""Rounds of the proximal method of multipliers: Newton steps on one side, then a multiplier update."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from math import isfinite, sqrt
+from typing import Any
+
+import numpy as np
+
+from adamodel._typing import Array
+from adamodel.solvers.monitor import Monitor
+from adamodel.solvers.newton.sides import Side
+from adamodel.solvers.split import Point
+
+import os
+
+P = lambda k, v: float(os.environ.get(k, v))
+FIRST_PENALTY, LARGEST_PENALTY = P("K0", 10), P("KMAX", 1e7)
+INNER_ACCURACY = P("DELTA", 0.3)  # of the change that the round makes to the multipliers
+MOST_STEPS = int(P("MS", 40))  # in one round
+SLOPE_REDUCTION = P("SR", 0.1)
+RHO = P("RHO", 1)
+DEBUG = P("DEBUG", 0)
+
+
+def _norm(values: Array) -> float:
+    return sqrt(values @ values)
+
+
+class Subproblem:
+    """The augmented Lagrangian for fixed multipliers, and the current point on it."""
+
+    def __init__(self, side: Side, u: Array, p: Array, q: Array, sigma: float, rho: float) -> None:
+        self.side, self.anchor, self.p, self.q, self.sigma, self.rho = side, u, p, q, sigma, rho
+        f = side.f
+        self.u, self.own_input, self.mapped_input = u, p + sigma * u, q + sigma * side.M.forward(u)
+        self.has_own, self.has_mapped = not side.is_primal or bool(side.own.function.blocks), len(q) > 0
+        self.quadratic_gradient = f.quadratic_gradient(u)  # of f without its losses, plus the proximal term
+        self.image: Any = None if f.B is None else f.image(u)
+        self.loss_gradient: Any = None if f.losses is None else f.losses.gradient(self.image)
+        self.own, self.mapped = side.own(self.own_input, sigma), side.mapped(self.mapped_input, sigma)
+        self._find_gradient()
+
+    def _find_gradient(self) -> None:
+        gradient, B = self.quadratic_gradient + self.own[0], self.side.f.B
+        if self.has_mapped:
+            gradient += self.side.M.adjoint(self.mapped[0])
+        self.gradient = gradient if B is None else gradient + B.adjoint(self.loss_gradient)
+
+    def progress(self, weight: float) -> float:
+        """The residual that the round would leave if it were solved exactly, in the units of the gradient."""
+        p, q, u = self.own[0] - self.p, self.mapped[0] - self.q, self.u - self.anchor
+        return sqrt((weight / self.sigma) ** 2 * (p @ p + q @ q) + self.rho**2 * (u @ u))
+
+    def step(self, accuracy: float) -> bool:
+        """Take a Newton step. False if rounding leaves no descent."""
+        side, f, sigma = self.side, self.side.f, self.sigma
+        own = side.own.derivative(self.own[1], sigma)
+        curvature = self.rho if f.curvature is None else self.rho + f.curvature
+        own.diagonal += curvature
+        weights = [side.mapped.derivative(self.mapped[1], sigma)] if self.has_mapped else []
+        if f.losses is not None:
+            weights.append(f.losses.hessian(self.image))
+        direction = side.system.solve(own, weights, -self.gradient, accuracy)
+        first_slope = float(self.gradient @ direction)
+        if not first_slope < 0:
+            return False
+
+        mapped_move = side.M.forward(direction)
+        image_move: Any = None if f.B is None else f.B.forward(direction)
+        gradient_move = curvature * direction if f.Q is None else curvature * direction + f.Q.forward(direction)
+        level, rise = float(self.quadratic_gradient @ direction), float(gradient_move @ direction)
+
+        def slope(length: float) -> tuple[float, Any]:
+            own_input, own, mapped_input, mapped = self.own_input, self.own, self.mapped_input, self.mapped
+            total, image, loss_gradient = level + length * rise, None, None
+            if self.has_own:
+                own_input = own_input + (sigma * length) * direction
+                own = side.own(own_input, sigma)
+                total += own[0] @ direction
+            if self.has_mapped:
+                mapped_input = mapped_input + (sigma * length) * mapped_move
+                mapped = side.mapped(mapped_input, sigma)
+                total += mapped[0] @ mapped_move
+            if f.losses is not None:
+                image = self.image + length * image_move
+                loss_gradient = f.losses.gradient(image)
+                total += loss_gradient @ image_move
+            return float(total), (own_input, own, mapped_input, mapped, image, loss_gradient)
+
+        length, state = line_search(slope, first_slope)
+        if state is None:
+            return False
+        self.own_input, self.own, self.mapped_input, self.mapped, self.image, self.loss_gradient = state
+        self.u, self.quadratic_gradient = self.u + length * direction, self.quadratic_gradient + length * gradient_move
+        if not self.has_own:
+            self.own = side.own(sigma * self.u, sigma)
+        self._find_gradient()
+        self.length = length
+        return length * _norm(direction) > 1e-16 * _norm(self.u)
+
+
+def line_search(slope: Callable[[float], tuple[float, Any]], first_slope: float) -> tuple[float, Any]:
+    """A length near the minimum of a convex function of it, from its slope alone; and what `slope` gave there.
+
+    The slope is often piecewise linear, with a steep piece that starts at a tiny length. Secants through the last
+    two trials find the root on such a piece at once, and bisection on a log scale finds the piece.
+    """
+    enough = -SLOPE_REDUCTION * first_slope
+    low, low_slope, low_state = 0.0, first_slope, None
+    high = high_slope = higher = higher_slope = float("inf")
+    length, same_side = 1.0, 0
+    for trial in range(30):
+        value, state = slope(length)
+        if abs(value) <= enough:
+            return length, state
+        if value < 0:
+            if high == float("inf") and (value > 0.3 * first_slope or trial >= 4):
+                return length, state
+            low, low_slope, low_state, same_side = length, value, state, min(same_side, 0) - 1
+        else:
+            higher, higher_slope, high, high_slope, same_side = high, high_slope, length, value, max(same_side, 0) + 1
+        if high == float("inf"):
+            length *= 3
+            continue
+        if not isfinite(high_slope):
+            length = max(0.1 * high, 0.5 * (low + high) if low else 0.0)
+            continue
+        if high - low <= 1e-9 * high:
+            break
+        length = low - low_slope * (high - low) / (high_slope - low_slope)
+        from_right = (
+            high - high_slope * (higher - high) / (higher_slope - high_slope)
+            if high_slope < higher_slope < float("inf")
+            else 0.0
+        )
+        if length < from_right < high and same_side < 4:
+            length = from_right
+        elif same_side < 0 or same_side > 2 or length < 0.03 * high:
+            length = sqrt(max(length, 1e-4 * high) * high) if length < 0.25 * high else 0.5 * (low + high)
+    return low, low_state
+
+
+def rounds(side: Side, start: Point, monitor: Monitor, penalty: float = FIRST_PENALTY) -> Iterator[tuple[Point, int]]:
+    """Yield the point after each round, and the Newton steps that the round took."""
+    u, p, q = side.start(start)
+    weight, ceiling, gentleness = 1.0, LARGEST_PENALTY, penalty
+    while True:
+        sizes = sqrt(p @ p + q @ q), _norm(u)
+        if min(sizes) > 0 and isfinite(max(sizes)):
+            weight = min(max(sqrt(weight * sizes[0] / sizes[1]) if P("SM", 0) else sizes[0] / sizes[1], 1e-3), 1e3)
+        problem = Subproblem(side, u, p, q, penalty * weight, RHO * weight / gentleness)
+        steps, stuck, before = 0, False, _norm(problem.gradient)
+        while steps < MOST_STEPS:
+            monitor.check_time()
+            steps += 1
+            monitor.polish_iterations += 1
+            stuck = not problem.step(0.03)
+            size = _norm(problem.gradient)
+            noise = 1e-15 * (problem.sigma * _norm(problem.u) + sizes[0])
+            stuck = stuck or (size <= 10 * noise and size > 0.5 * before)
+            if stuck or size <= max(INNER_ACCURACY * problem.progress(weight), noise):
+                break
+            before = size
+        point = side.point(problem.u, problem.own, problem.mapped, problem.sigma)
+        if DEBUG:
+            print(
+                f"   round k={penalty:.0e} w={weight:.0e} steps={steps} stuck={stuck} grad={size:.1e} prog={problem.progress(weight):.1e} rp={_norm(point.primal_residual()):.1e} rd={_norm(point.dual_residual()):.1e} x={_norm(point.x):.1e} y={_norm(point.y):.1e} last={monitor.error:.1e}"
+            )
+        yield point, steps
+        u = problem.u
+        if steps < MOST_STEPS:
+            p, q = problem.own[0], problem.mapped[0]
+        growth = P("G1", 10) if steps <= 2 else P("G2", 5) if steps <= 6 else P("G3", 3) if steps < MOST_STEPS else 0.3
+        gentleness = min(gentleness * growth, 1e13)
+        if problem.progress(weight) < 100 * noise:  # rounding in the multipliers, which grows with σ, is what is left
+            ceiling = max(penalty / 10, 100.0)
+        penalty = min(penalty * growth, ceiling)

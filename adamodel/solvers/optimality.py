@@ -1,0 +1,126 @@
+"""When a point counts as optimal.
+
+For x ∈ dom g with s ∈ ∂g(x), and y ∈ ∂h(z), convexity gives for every optimal x*
+
+    objective(x) − optimum ≤ [h(Ax) − h(z) − y·(Ax − z)] + (∇f(x) + s + Aᵀy)·(x − x*).
+
+A point passes when this bound, with |x| standing in for |x − x*|, is small beside the objective, and when each entry
+of both residuals is small beside the terms that it is the sum of. All of it is measured on the scaled problem, where
+typical entries are near 1, so no change of units can make a test pass. The user's own units can only make it stricter.
+"""
+
+from __future__ import annotations
+
+from math import inf, isfinite
+
+import numpy as np
+
+from adamodel._typing import Array, Numbers
+from adamodel.oracles.piecewise import PiecewiseLinear
+from adamodel.solvers.split import Point, SplitForm
+
+FLOOR = 1e-4  # of a typical scaled size: what stands in for a quantity whose limit is zero
+ROUNDING = 4e-15
+
+
+class Optimality:
+    """Measures points of a scaled problem. `gain` and `rows` are what 1 in the user's units became."""
+
+    def __init__(self, split: SplitForm, tol: float, gain: float = 1.0, rows: Numbers = 1.0) -> None:
+        self.split, self.tol, self.user_rows = split, tol, rows
+        self.objective_floor = min(max(gain, 1e-4 * FLOOR), FLOOR)
+        self.hard = np.zeros(split.h.size, dtype=bool)  # rows of Ax that can be outside the domain of h
+        for block in split.h.blocks:
+            oracle = block.oracle
+            if isinstance(oracle, PiecewiseLinear):
+                self.hard[block.place] = (oracle.lower > -inf) | (oracle.upper < inf)
+            else:
+                self.hard[block.place] = not oracle.finite
+        self.any_hard = bool(self.hard.any())
+        self.soft = [b for b in split.h.blocks if b.oracle.finite or isinstance(b.oracle, PiecewiseLinear)]
+        curvature = split.f.curvature
+        self.strongly_convex = curvature is not None and bool(curvature.min(initial=1.0) > 0)
+        self.objective, self.objective_size, self._stale_uses = inf, 0.0, 0
+
+    def error(self, point: Point) -> float:
+        """The largest relative error. It is exact once it is near `tol`, and a cheaper lower estimate before."""
+        dual, magnitude = np.abs(point.dual_residual()), np.abs(point.x)
+        primal = point.primal_residual()
+        gap = self._dual_gap(dual, magnitude) + self._primal_gap(point, primal)
+        if not isfinite(gap):
+            return inf
+        # The objective's size changes slowly, so it is evaluated only when the verdict could depend on it.
+        self._stale_uses -= 1
+        if self._stale_uses < 0 or gap <= 3 * self.tol * self.objective_size:
+            self._measure_objective(point)
+        if not isfinite(self.objective):
+            return inf
+        error = max(gap - ROUNDING * np.sqrt(len(dual)) * (1 + self.objective_size), 0.0) / self.objective_size
+        reach = max(magnitude.max(initial=0.0), FLOOR)
+        if self.any_hard:
+            error = max(error, self._primal_error(point, primal, reach, exact=error <= 3 * self.tol))
+        if error > 3 * self.tol:
+            return float(error)
+        return float(max(error, self._dual_error(point, dual, reach)))
+
+    def _measure_objective(self, point: Point) -> None:
+        split = self.split
+        self.objective = split.f.value(point.x) + split.g.value(point.x) + split.h.value(point.z)
+        if self.objective == inf:  # a prox on the edge of a domain may round to just outside it
+            self.objective = split.f.value(point.x) + sum(
+                function.traced_value(function.traced_prox(at, 1e-30)[1])
+                for function, at in ((split.g, point.x), (split.h, point.z))
+            )
+        # A large added constant must not excuse a poor point.
+        varying = max(abs(self.objective - split.f.constant), 1.0)
+        self.objective_size, self._stale_uses = max(min(abs(self.objective), varying), self.objective_floor), 6
+
+    def _dual_gap(self, dual: Array, magnitude: Array) -> float:
+        if self.strongly_convex:
+            return min(float(dual @ (dual / self.split.f.curvature)), float(dual @ magnitude))
+        return float(dual @ magnitude)
+
+    def _primal_gap(self, point: Point, primal: Array) -> float:
+        if not len(primal):
+            return 0.0
+        terms = point.y * primal
+        gap = float(np.abs(terms) @ self.hard) if self.any_hard else 0.0
+        if self.any_hard and self.hard.all() and all(block.oracle.indicator for block in self.soft):
+            return gap
+        rise = sum(block.value(point.Ax) - block.value(point.z) for block in self.soft)
+        return gap + abs(rise - float(terms @ ~self.hard))
+
+    def _primal_error(self, point: Point, primal: Array, reach: float, exact: bool) -> float:
+        violation, size = np.abs(primal) * self.hard, np.abs(point.z)
+        if not exact:
+            return float((violation / np.maximum(size, reach)).max())
+        terms = np.maximum(np.sqrt(self.split.A.squared_forward(point.x * point.x)), size)
+        free = np.maximum(self.split.h.row_means(terms), max(min(reach, 1.0) * 1e-2, FLOOR))
+        in_user_units = np.maximum(np.maximum(size, self.user_rows), 1e-12 / self.tol * free)
+        return float((violation / np.minimum(free, in_user_units)).max())
+
+    def _dual_error(self, point: Point, dual: Array, reach: float) -> float:
+        f = self.split.f
+        if self.strongly_convex and float(dual @ (dual / f.curvature)) <= 0.1 * self.tol * self.objective_size:
+            return 0.0  # then the gap is a proof, with no guess at x* in it
+        terms = np.abs(point.s) + np.abs(point.gradient)
+        if f.linear is not None:
+            terms = terms + np.abs(f.linear)
+        if f.curvature is not None:
+            terms = terms + f.curvature * np.abs(point.x if f.center is None else point.x - f.center)
+        error = self._relative(dual, terms, reach)
+        if error <= self.tol:  # the remaining terms cost a pass over the data, and can only lower the error
+            return error
+        squares = np.zeros(f.size)
+        if self.split.has_h:
+            squares += self.split.A.squared_adjoint(point.y * point.y)
+        if f.B is not None and f.losses is not None:
+            squares += f.B.squared_adjoint(f.losses.gradient(f.image(point.x)) ** 2)
+        if f.Q is not None:
+            squares += np.minimum(f.Q.squared_forward(point.x * point.x), (self.objective_size / reach) ** 2)
+        return self._relative(dual, terms + np.sqrt(squares), reach)
+
+    def _relative(self, dual: Array, terms: Array, reach: float) -> float:
+        # An entry whose terms all vanish is judged by what moving it as far as any other could gain.
+        floor = min(max(terms.max(initial=0.0), FLOOR), self.objective_size / reach)
+        return float((dual / np.maximum(terms, max(floor, ROUNDING / self.tol))).max(initial=0.0))
