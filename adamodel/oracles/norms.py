@@ -44,7 +44,7 @@ class NormBall(Oracle):
         return ORIGIN
 
     def merge_key(self) -> Hashable:
-        return (type(self),)
+        return self.formula
 
     def merged(self, oracles: Sequence[Oracle], counts: Sequence[int]) -> Oracle:
         return type(self)(stacked([vars(oracle)["radius"] for oracle in oracles], counts))
