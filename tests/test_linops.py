@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import adamodel.linops
 from adamodel.errors import SolverError
-from adamodel.linops.base import Framed, LinOp, Matrix, Product, Sum, as_dense, settled
+from adamodel.linops.base import Framed, LinOp, Matrix, Product, Sum, Transpose, as_dense, settled
 from adamodel.linops.rows import Rows
 from adamodel.linops.structured import AlongAxis, Convolution, CumulativeSum, External, transposed
 
@@ -47,6 +47,7 @@ EXACT = {
     "sparse": (Matrix(sp.csr_array(THIN)), THIN),
     "sparse transposed": (transposed(Matrix(sp.csr_array(THIN))), THIN.T),
     "one row": (Matrix(SMALL[:1]), SMALL[:1]),
+    "transpose": (Transpose(Matrix(sp.csr_array(THIN))), THIN.T),
     "big dense": (Matrix(BIG), BIG),
     "big sparse": (Matrix(sp.csr_array(BIG_THIN)), BIG_THIN),
     "framed by slices": framed(Matrix(SMALL), SMALL, (9, 8), slice(2, 7), slice(1, 5)),
