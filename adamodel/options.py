@@ -37,6 +37,7 @@ class Options:
     warm_start: bool = True
     callback: Callable[..., Any] | None = None
     record: bool = False
+    progress: bool = True
     polish: bool = True
     plain: bool = False
     gamma0: float | None = None

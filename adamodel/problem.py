@@ -21,6 +21,7 @@ from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.expressions.traversal import postorder
 from adamodel.objectives import Objective
 from adamodel.options import Options, named_method
+from adamodel.report.explanation import Explanation
 from adamodel.report.watching import Watch
 from adamodel.solvers.engine import Engine, Result
 from adamodel.solvers.methods import Method, choose_method
@@ -114,18 +115,27 @@ class Problem:
         self._prepared[0].update(plain)
         return self._prepared[0]
 
+    def explain(self, plain: bool = False) -> Explanation:
+        """How the model is split into f, g and h∘A, and which method "auto" picks. `plain` shows the paper's split."""
+        return Explanation(self._objective.direction, self._canonical(plain))
+
+    def _repr_latex_(self) -> str | None:
+        from adamodel.report.latex import problem_latex
+
+        return problem_latex(self._objective.direction, self._objective.expr, self._constraints)
+
     def solve(self, solver: str | None = "auto", **given: Any) -> float:
         """Solve, set the variables' values and the constraints' duals, and return the optimal value.
 
         The options are `tol`, `max_iters`, `time_limit`, `verbose`, `warm_start`, `callback`, `record`, `polish`,
-        `plain`, `gamma0`, `t` and `norm_A`; the manual explains each.
+        `plain`, `gamma0`, `t`, `norm_A`, `progress`, `rule` and `pi`; the manual explains each.
         """
         started = perf_counter()
         options, method = Options.checked(given), named_method(solver)
         canonical = self._canonical(options.plain)
         method = method or choose_method(canonical.split)[0]
         method.check(canonical.split)
-        watch = Watch(canonical, self.variables(), self._objective.direction, method.name, options)
+        watch = Watch(self, canonical, method.name, options)
         monitor = Monitor(options.max_iters, options.time_limit, watch.observers, started)
         setup_time, status = monitor.seconds, None
         try:

@@ -10,7 +10,7 @@ from adamodel.solvers.monitor import Observer
 class Watch:
     """Everything that watches one solve."""
 
-    def __init__(self, canonical: Any, variables: Any, direction: float, method_name: str, options: Any) -> None:
+    def __init__(self, problem: Any, canonical: Any, method_name: str, options: Any) -> None:
         self.observers: list[Observer] = []
         self.history: Any = None
 
