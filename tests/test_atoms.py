@@ -16,7 +16,9 @@ from adamodel.expressions.broadcasting import sum_to_shape
 from adamodel.expressions.data import densified
 from adamodel.expressions.traversal import postorder
 
-pytestmark = pytest.mark.filterwarnings("ignore:::cvxpy")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:::cvxpy", "ignore::cvxpy.utilities.warn.CvxpyDeprecationWarning", "ignore:.*SCIPY backend"
+)
 
 # Arguments of each curvature and sign, to try an atom's monotonicity.
 INNER_FUNCTIONS = (
