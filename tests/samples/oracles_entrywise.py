@@ -1,6 +1,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from adamodel.oracles.distance import SquaredDistance
 from adamodel.oracles.exponential import Exp, Logistic, NegEntropy, NegLog, RelativeEntropy, XExp
 from adamodel.oracles.piecewise import ABS, NONNEG, POS, ZERO, PiecewiseLinear, box
 from adamodel.oracles.power import Huber, Power, SquaredPos
@@ -22,6 +23,8 @@ SAMPLES = [
     *((oracle, 1) for oracle in ENTRYWISE),
     *((RowSum(oracle), 4) for oracle in (ABS, NONNEG, Logistic(), NegLog())),
     (RelativeEntropy(), 2),
+    (SquaredDistance(box(-0.5, 2.0)), 1),
+    (SquaredDistance(RowSum(NONNEG)), 4),
     (QuadraticForm(TRIDIAGONAL), 3, 1),
     (QuadraticForm(sp.csr_array(TRIDIAGONAL)), 3, 1),
 ]
