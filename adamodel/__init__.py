@@ -19,3 +19,4 @@ from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.objectives import Maximize, Minimize
 from adamodel.problem import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Problem
+from adamodel.custom import check_atom, custom_atom, elementwise
