@@ -74,9 +74,15 @@ class Block:
         return self.scale * u if self.shift is None else self.scale * u + self.shift
 
     def value(self, z: Array) -> float:
-        if self.oracle.indicator:
-            return 0.0
-        values = self.oracle.value(self.argument(z))
+        return 0.0 if self.oracle.indicator else self._total(self.argument(z))
+
+    def value_near(self, z: Array) -> float:
+        """The value at a prox, which mapping back and forth may have rounded to just outside the domain."""
+        value = self.value(z)
+        return value if self.oracle.finite or value < np.inf else self._total(self.oracle.prox(self.argument(z), 1e-30))
+
+    def _total(self, u: Array) -> float:
+        values = self.oracle.value(u)
         return float(self.weight * values.sum() if isinstance(self.weight, float) else values @ self.weight.ravel())
 
     def gradient(self, z: Array) -> Array:
@@ -192,14 +198,6 @@ class BlockSum:
     def prox_jacobian(self, traces: list[Any]) -> BlockCurvature:
         parts = [(block, block.oracle.prox_jacobian(*trace)) for block, trace in zip(self.blocks, traces, strict=True)]
         return BlockCurvature.of(self.size, 1.0, parts)
-
-    def traced_value(self, traces: list[Any]) -> float:
-        """The value at a prox. The trace is in the domain, where a point mapped back and forth may round out of it."""
-        total = 0.0
-        for block, (_, _, inner) in zip(self.blocks, traces, strict=True):
-            if not block.oracle.indicator:
-                total += float((block.oracle.value(inner) * np.ravel(block.weight)).sum())
-        return total
 
     def rescaled(self, factors: Array | None, gain: float) -> BlockSum:
         return BlockSum(self.size, [block.rescaled(factors, gain) for block in self.blocks])

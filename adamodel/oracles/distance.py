@@ -9,7 +9,7 @@ from adamodel.oracles.curvature import Curvature
 
 class SquaredDistance(Oracle):
     smooth = True
-    formula = "½ dist(u, C)²"
+    formula, prox_formula = "½ dist(u, C)²", "move towards the projection"
 
     def __init__(self, region: Oracle) -> None:
         self.region, self.entrywise, self.second_order = region, region.entrywise, region.second_order

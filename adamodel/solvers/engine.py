@@ -6,25 +6,25 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from math import inf
+from typing import Any
 
 import numpy as np
 
 from adamodel._typing import Array
-from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.solvers import working_sets
 from adamodel.solvers.certificates import Diagnosis
 from adamodel.solvers.driver import Checked, Driver
+from adamodel.solvers.margins import with_margins
 from adamodel.solvers.memory import Memory
 from adamodel.solvers.methods import Method
 from adamodel.solvers.monitor import Monitor, Stop, View
 from adamodel.solvers.newton.rounds import DEBUG
 from adamodel.solvers.optimality import Optimality
-from adamodel.solvers.scaling import Scaling, balance, level_slopes, normalized
+from adamodel.solvers.scaling import Scaling, balance, level_ratios, level_slopes, normalized
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 
-MOST_RESCALINGS, MOST_POLISHES = 10, 4
-STALE_SLOPE = 30.0
+MOST_RESCALINGS, MOST_MARGINS, MOST_POLISHES = 10, 3, 6
 
 # Given x, the split form's objective there and the size to compare with: the relative error of the model as it was
 # written, which lifting can hide. It is infinite where x is outside the domain of a formula.
@@ -55,8 +55,7 @@ class Engine:
     ) -> None:
         self.split, self.method, self.settings, self.monitor = split, method, settings, monitor
         self.memory, self.verify, self.may_be_infeasible = memory or Memory(), verify, may_be_infeasible
-        self.rescalings, self.margin = 0, 0.0
-        self.best: tuple[float, View, Point] | None = None
+        self.rescalings, self.margins, self.stretch = 0, 0, 1.0
 
     def solve(self, x: Array, y: Array) -> Result:
         try:
@@ -79,46 +78,64 @@ class Engine:
         return Result(status, view.primal(point.x), y, s, reason)
 
     def _attempt(self, x: Array, y: Array) -> Result | tuple[Array, Array]:
-        """Run under the current scaling and margin, to a result or to a point from which to go on under new ones."""
+        """Run under the current scaling and margins, to a result or to a point from which to go on under new ones."""
         split, settings, tol = self.split, self.settings, self.settings.tol
-        scaling = normalized(self.balanced, split, self.diagonal)
+        scaling = normalized(self.balanced, split, self.diagonal, self.stretch)
         scaled = scaling.apply(split)
-        if self.margin:
-            scaled = SplitForm(
-                scaled.f, _kept_inside(scaled.g, self.margin), _kept_inside(scaled.h, self.margin), scaled.A
-            )
         view = View(scaled, partial(scaling.primal, split=split, scaled=scaled), scaling)
+        if not self.rescalings and self._rescale(view, np.zeros(split.h.size), 1.0):
+            return x, y
         judge = Optimality(scaled, tol, scaling.gain, scaling.rows)
         diagnosis = Diagnosis(scaled, self.may_be_infeasible, settings.polish and not settings.plain, self.monitor)
-        rejected, next_look = inf, 0.0
+        best: tuple[float, Point] | None = None
+        refused, next_look = inf, 5000.0
         for checked in self._points(view, judge, x, y):
             point, error = checked.point, checked.error
-            if error <= min(tol, 0.5 * rejected):
-                result = self._result("optimal", view, point)
-                objective, size = judge.objective / scaling.gain, judge.objective_size / scaling.gain
-                written_error = 0.0 if self.verify is None else self.verify(result.x, objective, size)  # type: ignore[arg-type]
-                if DEBUG:
-                    print("verify", error, written_error)
-                if written_error <= tol:
-                    return result
-                if not written_error < inf and not settings.plain and self._widen_margin(scaled, point, judge):
-                    return scaling.columns * point.x, scaling.duals(point)[0]
-                rejected, error = error or inf, written_error
-            elif error <= tol:
-                error = inf  # the model as written refused a point that was about as good
-            if self.best is None or error < self.best[0]:
-                self.best = error, view, point
-            if not self.margin and (status := diagnosis.status(checked)):  # a margin could fake infeasibility
-                return self._certified(status, diagnosis, view)
             if not np.isfinite(point.x).all():
                 raise Stop("the iterates overflowed, so the problem is likely unbounded")
-            if checked.failed_polishes >= MOST_POLISHES and not checked.polished and self.best[0] <= 1e3 * tol:
-                return self._inaccurate()
             if checked.polished or checked.microseconds >= next_look:
-                next_look = 2 * checked.microseconds + 5000
-                if not settings.plain and self._rescale(scaled, scaling, point):
+                refused, next_look = inf, 2 * checked.microseconds + 5000
+                due = True
+            else:
+                due = error <= min(tol, 0.5 * refused)
+            if due and not settings.plain:
+                regauged = checked.failed_polishes and self._regauge(point)
+                if regauged or self._rescale(view, point.z, _typical(point.x), point.y != 0):
                     return scaling.columns * point.x, scaling.duals(point)[0]
+            if error <= min(tol, 0.5 * refused):
+                result = self._result("optimal", view, point)
+                written_error = self._written_error(result, judge, scaling)
+                if DEBUG:
+                    print("verify", error, written_error, judge.objective / scaling.gain)
+                if written_error <= tol:
+                    return result
+                if written_error == inf and self.margins < MOST_MARGINS and not settings.plain:
+                    self.margins += 1
+                    self.split = with_margins(split, scaled, point, 0.1 * tol * judge.objective_size, tol)
+                    return scaling.columns * point.x, scaling.duals(point)[0]
+                refused = error or inf
+            if best is None or error < best[0]:
+                best = error, point
+            if not self.margins and (status := diagnosis.status(checked)):  # a margin could fake infeasibility
+                return self._certified(status, diagnosis, view)
+            if checked.failed_polishes >= MOST_POLISHES and not checked.polished:
+                return self._stalled(view, judge, best[1])
         raise AssertionError("a method's iterates never end")
+
+    def _written_error(self, result: Result, judge: Optimality, scaling: Scaling) -> float:
+        """For the point that `judge` measured last."""
+        if self.verify is None or result.x is None:
+            return 0.0
+        return self.verify(result.x, judge.objective / scaling.gain, judge.objective_size / scaling.gain)
+
+    def _stalled(self, view: View, judge: Optimality, point: Point) -> Result:
+        result, error = self._result("optimal_inaccurate", view, point), judge.error(point)
+        judge.measure_objective(point)
+        error = max(error, self._written_error(result, judge, view.scaling))
+        if not error <= 1e3 * self.settings.tol:
+            result.status = "user_limit"
+        result.reason = f"progress stopped at a relative error of about {error:.0e}"
+        return result
 
     def _points(self, view: View, judge: Optimality, x: Array, y: Array) -> Iterator[Checked]:
         """Checked points of the scaled problem."""
@@ -134,13 +151,6 @@ class Engine:
         source = working_sets.WorkingSets(driver, judge, self.memory) if working_sets.applies(view.split) else driver
         return source.points(*scaling.scaled_start(x, y))
 
-    def _inaccurate(self) -> Result:
-        assert self.best is not None
-        error, view, point = self.best
-        return self._result(
-            "optimal_inaccurate", view, point, f"progress stopped at a relative error of about {error:.0e}"
-        )
-
     def _certified(self, status: str, diagnosis: Diagnosis, view: View) -> Result:
         if status == "unbounded":
             return Result(status)
@@ -151,39 +161,29 @@ class Engine:
         y, s = y * (np.abs(y) > noise), s * (np.abs(s) > noise)
         return Result(status, view.primal(proof.point.x), view.scaling.rows * y, s / view.scaling.columns)
 
-    def _rescale(self, scaled: SplitForm, scaling: Scaling, point: Point) -> bool:
+    def _rescale(self, view: View, z: Array, reach: float, active: Any = True) -> bool:
         """An epigraph's level is scaled by the slope of its function, which only the iterates can reveal."""
+        scaled, scaling = view.split, view.scaling
         if self.rescalings >= MOST_RESCALINGS or not any(block.oracle.level_entries for block in scaled.h.blocks):
             return False
-        slopes = level_slopes(scaled.h, point.z)[point.y != 0]
-        if not len(slopes) or 1 / STALE_SLOPE < slopes.min() and slopes.max() < STALE_SLOPE:
+        slopes = np.where(active, level_slopes(scaled.h, z, reach), 1.0)
+        if (slopes == 1).all():
             return False
         if DEBUG:
             print("rescale", slopes.min(), slopes.max())
         self.rescalings += 1
-        self.balanced = balance(self.split, self.diagonal, level_slopes(self.split.h, point.z / scaling.rows))
+        self.balanced = balance(self.split, self.diagonal, slopes * level_ratios(self.split.h, scaling.rows))
         self.memory.remember(self.balanced)
         return True
 
-    def _widen_margin(self, scaled: SplitForm, point: Point, judge: Optimality) -> bool:
-        """Keep a margin from the edge of each domain, as wide as a fraction of the tolerance pays for."""
-        if self.margin:
+    def _regauge(self, point: Point) -> bool:
+        """After a polish that failed with a huge x, take that for the typical size: the data's hint was wrong."""
+        size = float(np.abs(point.x).mean())
+        if self.stretch != 1 or not 1e4 < size < 1e30:
             return False
-        pressure = sum(
-            float(np.abs(multiplier[block.place]).sum())
-            for function, multiplier in ((scaled.g, point.s), (scaled.h, point.y))
-            for block in function.blocks
-            if block.oracle.inward(block.width) is not None
-        )
-        self.margin = self.settings.tol * min(0.1 * judge.objective_size / max(pressure, 1e-300), 1e-3)
+        self.stretch = size
         return True
 
 
-def _kept_inside(function: BlockSum, margin: float) -> BlockSum:
-    blocks = []
-    for block in function.blocks:
-        if (inward := block.oracle.inward(block.width)) is not None:
-            shift = (np.zeros(block.shape) if block.shift is None else block.shift) - margin * abs(block.scale) * inward
-            block = Block(block.oracle, block.place, block.width, block.scale, shift, block.weight)
-        blocks.append(block)
-    return BlockSum(function.size, blocks)
+def _typical(x: Array) -> float:
+    return float(np.abs(x).mean()) or 1.0

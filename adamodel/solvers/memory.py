@@ -6,7 +6,7 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.linops.base import LinOp
-from adamodel.solvers.scaling import Scaling, balance, curvature_diagonal, level_slopes, nominal_curvature
+from adamodel.solvers.scaling import Scaling, balance, curvature_diagonal, nominal_curvature
 from adamodel.solvers.split import SplitForm
 
 
@@ -33,7 +33,7 @@ class Memory:
         )
         if self._balance is None or not np.array_equal(weights, self._balance[0]):
             diagonal = curvature_diagonal(f)
-            self._balance = weights, diagonal, balance(split, diagonal, level_slopes(split.h, np.zeros(split.h.size)))
+            self._balance = weights, diagonal, balance(split, diagonal, np.ones(split.h.size))
         return self._balance[2], self._balance[1]
 
     def remember(self, balanced: Scaling) -> None:

@@ -52,7 +52,7 @@ class Optimality:
         # The objective's size changes slowly, so it is evaluated only when the verdict could depend on it.
         self._stale_uses -= 1
         if self._stale_uses < 0 or gap <= 3 * self.tol * self.objective_size:
-            self._measure_objective(point)
+            self.measure_objective(point)
         if not isfinite(self.objective):
             return inf
         error = max(gap - ROUNDING * np.sqrt(len(dual)) * (1 + self.objective_size), 0.0) / self.objective_size
@@ -63,14 +63,10 @@ class Optimality:
             return float(error)
         return float(max(error, self._dual_error(point, dual, reach)))
 
-    def _measure_objective(self, point: Point) -> None:
+    def measure_objective(self, point: Point) -> None:
         split = self.split
-        self.objective = split.f.value(point.x) + split.g.value(point.x) + split.h.value(point.z)
-        if self.objective == inf:  # a prox on the edge of a domain may round to just outside it
-            self.objective = split.f.value(point.x) + sum(
-                function.traced_value(function.traced_prox(at, 1e-30)[1])
-                for function, at in ((split.g, point.x), (split.h, point.z))
-            )
+        self.objective = split.f.value(point.x) + sum(block.value_near(point.x) for block in split.g.blocks)
+        self.objective += sum(block.value_near(point.Ax if block in self.soft else point.z) for block in split.h.blocks)
         # A large added constant must not excuse a poor point.
         varying = max(abs(self.objective - split.f.constant), 1.0)
         self.objective_size, self._stale_uses = max(min(abs(self.objective), varying), self.objective_floor), 6

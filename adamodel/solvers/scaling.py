@@ -15,6 +15,7 @@ from adamodel.oracles.piecewise import PiecewiseLinear
 from adamodel.solvers.split import Point, Smooth, SplitForm
 
 PASSES = 4
+STALE_SLOPE = 30.0
 
 
 @dataclass
@@ -97,15 +98,34 @@ def curvature_diagonal(f: Smooth, loss_curvature: Array | None = None) -> Array:
     return diagonal
 
 
-def level_slopes(h: BlockSum, z: Array) -> Array:
-    """1 for each row, except that the level of an epigraph gets the slope of its function at z."""
+def level_slopes(h: BlockSum, z: Array, reach: float) -> Array:
+    """For each row of a scaled h, 1; but on the level of an epigraph that is badly scaled near z, the slope there.
+
+    A barrier is steep at its edge and a square is flat at its bottom, whatever the units. So a slope counts only as
+    far as it also holds at a distance `reach` to either side.
+    """
     slopes = np.ones(h.size)
     for block in h.blocks:
-        if block.oracle.level_entries:
-            own = np.ones(block.shape)
-            own[:, -1:] = block.oracle.slope(block.argument(z)[:, :-1])  # type: ignore[attr-defined]
-            slopes[block.place] = np.where((own > 1e-100) & (own < 1e100), own, 1.0).ravel()
+        if not block.oracle.level_entries:
+            continue
+        u, own = block.argument(z)[:, :-1], np.ones(block.shape)
+        logs = np.log(block.oracle.slope(u))  # type: ignore[attr-defined]
+        if not (np.abs(logs) < np.log(STALE_SLOPE)).all():
+            probes = [logs, *(np.log(block.oracle.slope(u + side * reach * block.scale)) for side in (1, -1))]  # type: ignore[attr-defined]
+            agreed = np.clip(0.0, np.fmin.reduce(probes), np.fmax.reduce(probes))
+            own[:, -1:] = np.where((np.abs(agreed) > np.log(STALE_SLOPE)) & (np.abs(agreed) < 200), np.exp(agreed), 1.0)
+            slopes[block.place] = own.ravel()
     return slopes
+
+
+def level_ratios(h: BlockSum, rows: Array) -> Array:
+    """For each row, 1; but on the level of an epigraph, the slope that the row scales `rows` were chosen for."""
+    ratios = np.ones(h.size)
+    for block in h.blocks:
+        if block.oracle.level_entries:
+            own = rows[block.place].reshape(block.shape)
+            ratios[block.place] = (own[:, :1] / own).ravel()
+    return ratios
 
 
 def balance(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
@@ -115,9 +135,9 @@ def balance(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
     return Scaling(_inverse_roots(split.g.row_means(diagonal), None), np.ones(0))
 
 
-def normalized(balanced: Scaling, split: SplitForm, diagonal: Array) -> Scaling:
-    """Bring typical entries of x and y near 1."""
-    primal = _typical_primal(split, balanced.rows, balanced.columns, diagonal)
+def normalized(balanced: Scaling, split: SplitForm, diagonal: Array, stretch: float = 1.0) -> Scaling:
+    """Bring typical entries of x and y near 1. `stretch` corrects the guess at the size of x."""
+    primal = stretch * _typical_primal(split, balanced.rows, balanced.columns, diagonal)
     rows, columns = balanced.rows / primal, balanced.columns * primal
     return Scaling(columns, rows, 1 / _typical_slope(split, rows, columns, diagonal))
 
@@ -179,7 +199,7 @@ def _log_balanced_columns(split: SplitForm, diagonal: Array) -> Array:
         (width + np.arange(height), gain, _slopes(split.h)),
         (np.arange(width), gain + 2, np.sqrt(diagonal)),
     ):
-        known = sizes > 0
+        known = (sizes > 1e-14 * _middle([sizes], noise=1e-14)) & (sizes < np.inf)
         edges.append((*(np.broadcast_to(end, known.shape)[known] for end in (first, second)), sizes[known], 0.02))
     tails, heads, sizes = (np.concatenate([edge[i] for edge in edges]) for i in range(3))
     weights = np.concatenate([np.full(len(edge[0]), edge[3]) for edge in edges])
@@ -201,12 +221,17 @@ def _fit_potentials(tails: Array, heads: Array, differences: Array, weights: Arr
     return cg(laplacian, pull, rtol=1e-4, maxiter=100, M=sp.diags_array(1 / degree))[0]
 
 
-def _middle(groups: list[Array]) -> float:
-    """The median of the positive finite entries, or 0 if there are none. One huge cost or bound cannot move it."""
+def _middle(groups: list[Array], noise: float = 0.0) -> float:
+    """The median of the positive finite entries, or 0 if there are none. One huge cost or bound cannot move it.
+
+    Entries below `noise` times the largest are taken for zeros with rounding in them.
+    """
     values = groups[0] if len(groups) == 1 else np.concatenate(groups)
     values = values[(values > 0) & (values < np.inf)]
     if not len(values):
         return 0.0
+    if noise:
+        values = values[values > noise * values.max()]
     sample = values[:: 1 + len(values) // 2000]
     sample.sort()
     return float(sample[(len(sample) - 1) // 2])
@@ -223,7 +248,12 @@ def _block_offsets(block: Block, violated_only: bool) -> Numbers:
     if isinstance(oracle, PiecewiseLinear):
         nearest = np.abs(np.minimum(np.maximum(oracle.kink, oracle.lower), oracle.upper))
         return nearest if violated_only else np.where(nearest > 0, nearest, _finite_size(oracle.lower, oracle.upper))
-    return 0.0 if block.shift is None else np.abs(block.shift / block.scale).ravel()
+    if block.shift is None:
+        return 0.0
+    offsets = np.abs(block.shift / block.scale)
+    if oracle.level_entries and violated_only:
+        offsets[:, -1] = 0.0  # its units are not settled yet
+    return offsets.ravel()
 
 
 def _finite_size(lower: Numbers, upper: Numbers) -> Array:
@@ -261,7 +291,7 @@ def _typical_primal(split: SplitForm, rows: Array, columns: Array, diagonal: Arr
             shift = 0.0 if block.shift is None else block.shift
             reach += float((block.weight * (shift * shift + (not block.oracle.quadratic)) * np.ones(block.shape)).sum())
         pulls.append(np.full(min(f.size, 2000), np.sqrt(reach / own.sum())))
-    typical = _middle(pulls)
+    typical = _middle(pulls, noise=1e-9)
     if not typical:
         limits = [_offsets(split.g, False) / columns, _offsets(split.h, False) * rows]
         free = _middle([np.abs(f.linear) * columns / own]) if f.linear is not None else 0.0
@@ -272,4 +302,6 @@ def _typical_primal(split: SplitForm, rows: Array, columns: Array, diagonal: Arr
 def _typical_slope(split: SplitForm, rows: Array, columns: Array, diagonal: Array) -> float:
     """A guess at how much the objective changes when an entry of x̃ moves by 1."""
     slopes = [_slopes(split.g) * columns, _slopes(split.h) / rows, diagonal * columns * columns]
-    return _middle(slopes if split.f.linear is None else [*slopes, np.abs(split.f.linear) * columns]) or 1.0
+    return (
+        _middle(slopes if split.f.linear is None else [*slopes, np.abs(split.f.linear) * columns], noise=1e-13) or 1.0
+    )

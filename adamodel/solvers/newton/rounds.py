@@ -16,11 +16,11 @@ from adamodel.solvers.split import Point
 import os
 
 P = lambda k, v: float(os.environ.get(k, v))
-FIRST_PENALTY, LARGEST_PENALTY = P("K0", 10), P("KMAX", 1e7)
+FIRST_PENALTY, LARGEST_PENALTY = P("K0", 20), P("KMAX", 1e9)
 INNER_ACCURACY = P("DELTA", 0.3)  # of the change that the round makes to the multipliers
 MOST_STEPS = int(P("MS", 40))  # in one round
 SLOPE_REDUCTION = P("SR", 0.1)
-RHO = P("RHO", 1)
+RHO = P("RHO", 0.1)
 DEBUG = P("DEBUG", 0)
 
 
@@ -149,7 +149,10 @@ def rounds(side: Side, start: Point, monitor: Monitor, penalty: float = FIRST_PE
     while True:
         sizes = sqrt(p @ p + q @ q), _norm(u)
         if min(sizes) > 0 and isfinite(max(sizes)):
-            weight = min(max(sqrt(weight * sizes[0] / sizes[1]) if P("SM", 0) else sizes[0] / sizes[1], 1e-3), 1e3)
+            weight = min(
+                max(sqrt(weight * sizes[0] / sizes[1]) if P("SM", 0) else sizes[0] / sizes[1], P("WL", 1e-6)),
+                1 / P("WL", 1e-6),
+            )
         problem = Subproblem(side, u, p, q, penalty * weight, RHO * weight / gentleness)
         steps, stuck, before = 0, False, _norm(problem.gradient)
         while steps < MOST_STEPS:
@@ -174,6 +177,10 @@ def rounds(side: Side, start: Point, monitor: Monitor, penalty: float = FIRST_PE
             p, q = problem.own[0], problem.mapped[0]
         growth = P("G1", 10) if steps <= 2 else P("G2", 5) if steps <= 6 else P("G3", 3) if steps < MOST_STEPS else 0.3
         gentleness = min(gentleness * growth, 1e13)
-        if problem.progress(weight) < 100 * noise:  # rounding in the multipliers, which grows with σ, is what is left
+        if (
+            problem.progress(weight) < size < 100 * noise
+        ):  # rounding in the multipliers, which grows with σ, is what is left
             ceiling = max(penalty / 10, 100.0)
+        elif size < 0.01 * problem.progress(weight):
+            ceiling = min(10 * ceiling, LARGEST_PENALTY)
         penalty = min(penalty * growth, ceiling)
