@@ -26,6 +26,7 @@ class Oracle:
     indicator = False  # takes only the values 0 and +inf
     finite = True  # never +inf
     quadratic = False  # the Hessian is constant
+    curvature_bound = np.inf  # a global Lipschitz constant of the gradient, where one is known
     prefers_g = False  # its variable should satisfy it exactly, even at the price of moving bounds to h
     level_entries = 0  # 1 if the last entry of a row bounds a function of the others, and so has units of its own
     formula = "φ(u)"  # for explain()

@@ -66,6 +66,7 @@ class Logistic(ScalarOracle):
     """log(1 + eᵘ). Each formula works in one buffer, with the NumPy functions that have vector instructions."""
 
     smooth = True
+    curvature_bound = 0.25
     formula, prox_formula = "log(1 + exp(u))", "three Halley steps"
 
     def function(self, u: Array) -> Array:

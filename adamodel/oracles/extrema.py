@@ -153,6 +153,7 @@ def _meets_level(top_drop: Numbers, gaps: Array, level: Numbers, weight: Numbers
 
 class LogSumExp(Plain):
     smooth = True
+    curvature_bound = 0.5
     formula, prox_formula = "log Σ exp(u)", "Wright's omega function and a root"
 
     def value(self, u: Array) -> Array:

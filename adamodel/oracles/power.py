@@ -121,6 +121,7 @@ def _cubic_root(linear: Array, constant: Numbers) -> Array:
 
 class SquaredPos(ScalarOracle):
     smooth = True
+    curvature_bound = 2.0
     formula, prox_formula = "max(u, 0)²", "shrink the positive entries by 1/(1 + 2γ)"
 
     def function(self, u: Array) -> Array:
@@ -146,6 +147,7 @@ class Huber(ScalarOracle):
     """u² where |u| ≤ threshold, continued by its tangents."""
 
     smooth = True
+    curvature_bound = 2.0
     formula, prox_formula = "huber(u)", "shrink by 1/(1 + 2γ), by at most 2γM"
 
     def __init__(self, threshold: float = 1.0) -> None:

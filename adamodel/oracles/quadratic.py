@@ -12,6 +12,7 @@ from adamodel.oracles.piecewise import ZERO
 
 class Square(Plain):
     entrywise = smooth = quadratic = True
+    curvature_bound = 2.0
     formula, prox_formula = "u²", "shrink by 1/(1 + 2γ)"
 
     def value(self, u: Array) -> Array:
