@@ -20,3 +20,5 @@ from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.objectives import Maximize, Minimize
 from adamodel.problem import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Problem
 from adamodel.custom import check_atom, custom_atom, elementwise
+from adamodel.comparison import compare
+from adamodel.solvers.direct import solve_oracles

@@ -6,17 +6,18 @@ import difflib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from math import inf
-from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from adamodel.errors import SolverError
 from adamodel.solvers.methods import METHODS, Method
-from adamodel.solvers.settings import Settings
+from adamodel.solvers.settings import Settings, checked_number
+from adamodel.solvers.stepsizes import RULES
 
 CVXPY_SOLVERS = (
-    "CBC CLARABEL COPT CPLEX CUCLARABEL CUOPT CVXOPT DAQP ECOS ECOS_BB GLOP GLPK GLPK_MI GUROBI HIGHS KNITRO MOSEK MPAX "
-    "NAG OSQP PDLP PIQP PROXQP QOCO QPALM SCIP SCIPY SCS SDPA XPRESS"
+    "CBC CLARABEL COPT CPLEX CUCLARABEL CUOPT CVXOPT DAQP ECOS ECOS_BB GLOP GLPK GLPK_MI GUROBI HIGHS KNITRO MOSEK "
+    "MPAX NAG OSQP PDLP PIQP PROXQP QOCO QPALM SCIP SCIPY SCS SDPA XPRESS"
 ).split()
 _REFUSED = {
     "gp": "geometric programs (DGP)",
@@ -43,6 +44,8 @@ class Options:
     gamma0: float | None = None
     t: float | None = None
     norm_A: float | None = None
+    rule: str | None = None
+    pi: float | None = None
 
     @staticmethod
     def checked(given: dict[str, Any]) -> Options:
@@ -60,6 +63,12 @@ class Options:
                 guesses = ["tol"] if "eps" in name or "tol" in name else difflib.get_close_matches(name, known, 1)
                 hint = f"Did you mean {guesses[0]!r}? " if guesses else ""
                 raise ValueError(f"solve has no option {name!r}. {hint}The options are solver, {', '.join(known)}.")
+        if chosen.get("rule") == "pi" and "pi" not in chosen:
+            raise ValueError("rule='pi' needs a value, such as pi=1.5. With pi=1 it is the paper's rule.")
+        if "pi" in chosen and chosen.setdefault("rule", "pi") != "pi":
+            raise ValueError(f"pi belongs to rule='pi', not to rule={chosen['rule']!r}. Leave one of them out.")
+        if "norm_A" in chosen and not chosen.get("plain"):
+            warnings.warn("norm_A has no effect without plain=True, since A is rescaled.", stacklevel=3)
         return Options(**chosen)
 
     @property
@@ -73,17 +82,14 @@ def _checked_value(name: str, value: Any) -> Any:
             raise ValueError(f"callback must be a function of one argument, not {value!r}.")
         return value
     if isinstance(getattr(Options, name), bool):
-        if value not in (True, False):
+        if not (isinstance(value, int | np.bool_ | np.integer) and value in (0, 1)):
             raise ValueError(f"{name} must be True or False, not {value!r}.")
         return bool(value)
-    number = isinstance(value, Real) and not isinstance(value, bool)
-    if name == "max_iters":
-        if not (number and value >= 1 and (isinstance(value, Integral) or float(value).is_integer())):
-            raise ValueError(f"max_iters must be a positive integer, not {value!r}.")
-        return int(value)
-    if not (number and value > 0 and (value < (1 if name == "tol" else inf) or name == "time_limit")):
-        raise ValueError(f"{name} must be a positive number{' below 1' if name == 'tol' else ''}, not {value!r}.")
-    return float(value)
+    if name == "rule":
+        if not (isinstance(value, str) and value.lower() in RULES):
+            raise ValueError(f"rule must be one of {', '.join(map(repr, RULES))}, not {value!r}.")
+        return value.lower()
+    return checked_number(name, value)
 
 
 def named_method(solver: str | None) -> Method | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from adamodel._typing import Array
 from adamodel.solvers.split import Point, SplitForm
-from adamodel.solvers.stepsizes import LARGEST_STEPSIZE, Rule, local_estimates, paper_rule
+from adamodel.solvers.stepsizes import LARGEST_STEPSIZE, Rule, local_estimates, overflowed, paper_rule, shortened
 
 
 def adapgm(split: SplitForm, x: Array, gamma: float, rule: Rule = paper_rule) -> Iterator[Point]:
@@ -18,8 +18,12 @@ def adapgm(split: SplitForm, x: Array, gamma: float, rule: Rule = paper_rule) ->
         forward = x - gamma * gradient
         x_next = g.prox(forward, gamma)
         gradient_next = f.gradient(x_next)
+        curvature, lipschitz_squared = local_estimates(x_next - x, gradient_next - gradient, gamma)  # γℓ and (γL)²
+        if overflowed(lipschitz_squared):  # only floating point needs this, and the theory allows a shorter step
+            gamma, rho = shortened(gamma), rho * (shortened(gamma) / gamma)
+            continue
         yield Point(x_next, forward, gamma, gradient_next)
 
         # Step 1: the next stepsize, from how much the gradient changed along the last step.
-        rho = min(rule(*local_estimates(x_next - x, gradient_next - gradient, gamma), rho), LARGEST_STEPSIZE / gamma)
+        rho = min(rule(curvature, lipschitz_squared, rho), LARGEST_STEPSIZE / gamma)
         x, gradient, gamma = x_next, gradient_next, rho * gamma
