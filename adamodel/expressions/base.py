@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adamodel._typing import Shape
-from adamodel.expressions.data import densified
+from adamodel.expressions.data import as_index, densified, holds, require_finite
 from adamodel.expressions.traversal import evaluate, postorder
 
 if TYPE_CHECKING:
@@ -25,6 +26,9 @@ LONGEST_TEXT = 600
 # Operators and methods that mean an atom (`x ** 2`, `abs(x)`, `x.max()`) find it here.
 # The atoms package fills this in, because imports point only from it to this one.
 ATOMS: dict[str, Callable[..., Any]] = {}
+# Likewise the report package puts here, under "expression" and "constraint", what gives their LaTeX for a notebook.
+TYPESETTERS: dict[str, Callable[[Any], str | None]] = {}
+_PICKLE_STRIDE = 8  # a power of two
 
 
 class Expression:
@@ -40,6 +44,8 @@ class Expression:
     convex = concave = True
     level = CALL_LEVEL
     uses = 0  # how many nodes have this one as an argument
+    depth = 0  # the length of the longest path to a leaf
+    label: str | None = None
     mismatch: str | None = None  # set on a sum of terms of unequal shapes, which only an objective can take
     _sign: Sign | None = None
 
@@ -117,6 +123,20 @@ class Expression:
     def is_matrix(self) -> bool:
         return self.ndim == 2 and min(self.shape) > 1
 
+    def is_symmetric(self) -> bool:
+        """Whether it is known to be. Like `is_psd` and `is_nsd`, it looks only at scalars, data and attributes."""
+        return self.size == 1
+
+    def is_psd(self) -> bool:
+        return self.size == 1 and self.is_nonneg()
+
+    def is_nsd(self) -> bool:
+        return self.size == 1 and self.is_nonpos()
+
+    def set_label(self, label: str | None) -> Expression:
+        self.label = label
+        return self
+
     def variables(self) -> list[Variable]:
         return leaves.of_type(leaves.Variable, [self])
 
@@ -142,6 +162,41 @@ class Expression:
 
     def __hash__(self) -> int:
         return id(self)
+
+    def _repr_latex_(self) -> str | None:
+        return TYPESETTERS["expression"](self) if "expression" in TYPESETTERS else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # pickle and deepcopy recurse along the arguments. So a node whose depth is divisible by 2ᵏ first lists
+        # landmarks of the 2ᵏ levels below it, lowest first, and the recursion is logarithmic in the depth.
+        reach = self.depth & -self.depth
+        if reach < _PICKLE_STRIDE:
+            return vars(self)
+        below = postorder(self.args, lambda node: node.args if node.depth > self.depth - reach else ())
+        return {"_landmarks": [node for node in below if node.depth and not node.depth % _PICKLE_STRIDE]} | vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("_landmarks", None)
+
+    def __bool__(self) -> bool:
+        return True  # whatever its length, so that `if penalty:` tells an expression from None, as in CVXPY
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError(f"`{self}` is a scalar, so it has no length and no items.")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Expression]:
+        return (self[position] for position in range(len(self)))
+
+    def __float__(self) -> float:
+        if self.size == 1 and self.fixed and not self.parameters():
+            return float(densified(self.value).item())
+        raise TypeError(
+            f"`{self}` is an expression, not a number. In a model use atoms, as in adamodel.exp for math.exp; "
+            "for the number that it stands for now, take its `.value`."
+        )
 
     def __add__(self, other: Any) -> Expression:
         return self if type(other) is int and other == 0 else arithmetic.Add(self, cast(other))
@@ -174,10 +229,10 @@ class Expression:
         return arithmetic.Divide(cast(other), self)
 
     def __matmul__(self, other: Any) -> Expression:
-        return products.matmul(self, other)
+        return _product(self, cast(other))
 
     def __rmatmul__(self, other: Any) -> Expression:
-        return products.matmul(other, self)
+        return _product(cast(other), self)
 
     def __pow__(self, exponent: Any) -> Expression:
         return ATOMS["power"](self, exponent)
@@ -189,6 +244,8 @@ class Expression:
         return ATOMS["abs"](self)
 
     def __getitem__(self, key: Any) -> Expression:
+        if not isinstance(key, int | slice):
+            key = tuple(map(as_index, key)) if isinstance(key, tuple) else as_index(key)
         return shaping.Indexed(self, key)
 
     def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
@@ -201,7 +258,10 @@ class Expression:
         return constraints.Inequality(cast(other), self)
 
     def __lt__(self, other: Any) -> Constraint:
-        raise NotImplementedError("A strict inequality has no minimum on its edge. Write <= or >=, with a margin.")
+        raise NotImplementedError(
+            "A strict inequality has no minimum on its edge. Write <= or >=, with a margin. In place of Python's "
+            "max and min, which compare in this way, use adamodel.maximum and minimum, or adamodel.max and min."
+        )
 
     __gt__ = __lt__
 
@@ -218,6 +278,12 @@ class Expression:
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return interop.apply_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
+        return interop.apply_function(function, args, options)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return interop.as_array(self, dtype, sys._getframe(1).f_globals.get("__name__", ""))
 
     @property
     def T(self) -> Expression:
@@ -268,8 +334,11 @@ class Operation(Expression):
     def __init__(self, args: Sequence[Expression], shape: Shape) -> None:
         self.args, self.shape, self.size = tuple(args), shape, prod(shape)
         fixed, convex, concave = True, self.convex_function, self.concave_function
+        depth = 0
         for position, arg in enumerate(args):
             arg.uses += 1
+            if arg.depth > depth:
+                depth = arg.depth
             if arg.mismatch:
                 if not self.distributes:
                     raise ValueError(arg.mismatch)
@@ -281,6 +350,7 @@ class Operation(Expression):
                 convex = convex and direction != NOT_MONOTONE and same
                 concave = concave and direction != NOT_MONOTONE and opposite
         self.fixed, self.convex, self.concave = fixed, fixed or convex, fixed or concave
+        self.depth = depth + 1
 
     def numeric(self, *values: Any) -> Any:
         """The function on arrays."""
@@ -333,15 +403,30 @@ def cast(value: Any) -> Expression:
     """An expression from data, or from a list that holds expressions."""
     if isinstance(value, Expression):
         return value
+    if type(value) is float or type(value) is int or (type(value) is np.ndarray and value.dtype.kind != "O"):
+        return leaves.Constant(value)
+    if type(value).__module__.startswith("dask"):
+        raise ValueError("A Dask collection would have to be gathered in memory. To allow that, pass its `.compute()`.")
     if isinstance(value, constraints.Constraint):
         raise TypeError(f"The constraint `{value}` stands where an expression belongs. Check the parentheses.")
     if isinstance(value, list | tuple) and _holds_expression(value):
         return shaping.stack([cast(item) for item in value])
+    if isinstance(value, np.ndarray) and value.dtype == object and holds(value.flat, Expression):
+        return cast(value.tolist())
     return leaves.Constant(value)
 
 
 def _holds_expression(items: Sequence[Any]) -> bool:
-    return any(isinstance(i, Expression) or (isinstance(i, list | tuple) and _holds_expression(i)) for i in items)
+    if holds(items, Expression):
+        return True
+    return holds(items, list | tuple) and any(_holds_expression(i) for i in items if isinstance(i, list | tuple))
+
+
+def _product(left: Expression, right: Expression) -> Expression:
+    factor, other = (left, right) if left.fixed else (right, left)
+    if isinstance(factor, leaves.Constant) and not factor.finite and not other.fixed:
+        require_finite(factor.data, f"The data `{factor}` that multiplies `{other}`")
+    return products.matmul(left, right)
 
 
 # These modules define subclasses of the classes above, so they can only be imported last.

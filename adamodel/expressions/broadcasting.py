@@ -29,7 +29,8 @@ def common_shape(*operands: Expression) -> Shape:
         if len(flat) == 1 and flat[0] > 1 and column[1:] == (1,) and column[0] == flat[0]:
             raise ValueError(
                 f"{_describe(operands)} would broadcast to a {flat[0]} x {flat[0]} matrix, which is seldom meant. "
-                "Flatten the column with `.ravel()`, or give the other side a row axis with `[None, :]` if it is."
+                "Flatten the column with `[:, 0]` or `np.ravel`, or give the other side a row axis with `[None, :]` "
+                "if it is."
             )
         try:
             shape = np.broadcast_shapes(shape, other)

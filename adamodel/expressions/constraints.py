@@ -10,24 +10,26 @@ import numpy as np
 
 from adamodel._typing import Array, Shape
 from adamodel.expressions import leaves
-from adamodel.expressions.base import Expression, as_result
+from adamodel.expressions.base import TYPESETTERS, Expression, as_result
 from adamodel.expressions.broadcasting import common_shape
 from adamodel.expressions.data import densified
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.piecewise import NONPOS, ZERO
 
 if TYPE_CHECKING:
-    from adamodel.expressions.leaves import Parameter, Variable
+    from adamodel.expressions.leaves import Constant, Parameter, Variable
 
 
 class Constraint:
     """A condition on expressions. After a solve, `dual_value` holds its multiplier."""
 
+    label: str | None = None
+
     def __init__(self, args: Sequence[Expression], shape: Shape) -> None:
         for arg in args:
             if arg.mismatch:
                 raise ValueError(arg.mismatch)
-        self.args, self.shape = tuple(args), shape
+        self.args, self.shape, self.id = tuple(args), shape, next(leaves.identifiers)
         self.dual_value: Any = None
 
     def rows(self) -> tuple[Expression, int]:
@@ -58,6 +60,12 @@ class Constraint:
         return len(self.shape)
 
     @property
+    def dual_variables(self) -> list[Variable]:
+        """A variable for each part of the present `dual_value`, which is its value."""
+        parts = self.dual_value if isinstance(self.dual_value, list) else [self.dual_value]
+        return [leaves.Variable(self.shape if part is None else np.shape(part), value=part) for part in parts]
+
+    @property
     def residual(self) -> Any:
         values = [arg.value for arg in self.args]
         if any(value is None for value in values):
@@ -81,11 +89,22 @@ class Constraint:
     def parameters(self) -> list[Parameter]:
         return leaves.of_type(leaves.Parameter, self.args)
 
+    def constants(self) -> list[Constant]:
+        return leaves.of_type(leaves.Constant, self.args)
+
+    def set_label(self, label: str | None) -> Constraint:
+        """Name it in print and in messages."""
+        self.label = label
+        return self
+
     def name(self) -> str:
         return f"{type(self).__name__}({', '.join(map(str, self.args))})"
 
     def __str__(self) -> str:
-        return self.name()
+        return self.name() if self.label is None else f"{self.label}: {self.name()}"
+
+    def _repr_latex_(self) -> str | None:
+        return TYPESETTERS["constraint"](self) if "constraint" in TYPESETTERS else None
 
     def __repr__(self) -> str:
         return f"Constraint({self}, {self.shape})"
@@ -95,6 +114,11 @@ class Constraint:
             f"The constraint `{self}` has no truth value, so Python cannot chain it or join it with `and` or `or`. "
             "List the parts: write [0 <= x, x <= 1] for 0 <= x <= 1. To test it at a solution, use .violation()."
         )
+
+    def __and__(self, other: Any) -> Constraint:
+        raise TypeError("Constraints cannot be joined with & or |. For both to hold, list them: [0 <= x, x <= 1].")
+
+    __or__ = __rand__ = __ror__ = __and__
 
 
 class Comparison(Constraint):

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array, Shape
-from adamodel.expressions import interop
 from adamodel.expressions.base import ATOMS, PRODUCT_LEVEL, UNKNOWN, Expression, Sign, as_result, cast
-from adamodel.expressions.data import as_data, densified, is_operator
+from adamodel.expressions.data import as_data, checked_data, densified, fit_for_products, is_operator
 from adamodel.expressions.traversal import postorder
 from adamodel.linops.rows import Rows
+from adamodel.oracles import semidefinite
 
 Kind = TypeVar("Kind", bound=Expression)
 _SIGNS, _STRUCTURES = ("nonneg", "nonpos", "pos", "neg"), ("symmetric", "diag", "PSD", "NSD")
@@ -28,7 +28,7 @@ _REFUSED = {
     "hermitian": "CVXPY, or a real symmetric variable of twice the size",
 }
 _ROUNDING = 1e-8  # relative slack when a value is checked against an attribute
-_identifiers = itertools.count(1)
+identifiers = itertools.count(1)
 
 
 def of_type(kind: type[Kind], roots: Iterable[Expression]) -> list[Kind]:
@@ -41,8 +41,9 @@ class Constant(Expression):
     fixed = True
 
     def __init__(self, value: Any, name: str | None = None) -> None:
-        self.data = as_data(value, "The data" if name is None else f"The constant {name}")
-        self.shape, self._name = tuple(int(length) for length in self.data.shape), name
+        data, self.finite = checked_data(value, "The data" if name is None else f"The constant {name}")
+        self.data = fit_for_products(data)
+        self.shape, self._name = tuple(map(int, data.shape)), name
         self.size = prod(self.shape)
         if not self.shape and name is None and self.data < 0:
             self.level = PRODUCT_LEVEL
@@ -55,6 +56,20 @@ class Constant(Expression):
             return UNKNOWN
         stored = self.data.data if sp.issparse(self.data) else self.data
         return bool(stored.min(initial=0) >= 0), bool(stored.max(initial=0) <= 0)
+
+    def is_symmetric(self) -> bool:
+        if self.size == 1 or self.ndim != 2 or self.shape[0] != self.shape[1] or is_operator(self.data):
+            return self.size == 1
+        return self.finite and bool(semidefinite.is_nearly_symmetric(self.data))
+
+    def is_psd(self) -> bool:
+        return self._is_semidefinite(1.0) if self.size > 1 else super().is_psd()
+
+    def is_nsd(self) -> bool:
+        return self._is_semidefinite(-1.0) if self.size > 1 else super().is_nsd()
+
+    def _is_semidefinite(self, sign: float) -> bool:
+        return self.is_symmetric() and bool(semidefinite.is_semidefinite(semidefinite.symmetric_part(self.data), sign))
 
     def text(self, *args: str) -> str:
         if self._name is not None:
@@ -72,16 +87,15 @@ class Leaf(Expression):
     """A named array with attributes, whose value can be set."""
 
     prefix = ""
+    _value: Any = None
 
     def __init__(self, shape: Any, name: str | None, value: Any, attributes: dict[str, Any]) -> None:
-        interop.defer_to_expressions()
-        self.shape, self.id = _checked_shape(shape), next(_identifiers)
+        self.shape, self.id = _checked_shape(shape), next(identifiers)
         if name is not None and not isinstance(name, str):
             raise TypeError(f"The name {name!r} is not a string. For a matrix, pass the shape as a tuple: (m, n).")
         self.size, self._name = prod(self.shape), f"{self.prefix}{self.id}" if name is None else name
         self.attributes = self._checked_attributes(attributes)
         self.bounds = self._checked_bounds(attributes.get("bounds"))
-        self._value: Any = None
         if value is not None:
             self.value = value
 
@@ -101,7 +115,33 @@ class Leaf(Expression):
             raise ValueError(
                 f"{self._name} has shape {self.shape}, but symmetric, diag, PSD and NSD need a square matrix."
             )
+        if attributes["sparsity"] is not None:
+            if any(attributes[key] for key in _STRUCTURES):
+                raise ValueError(
+                    f"{self._name} cannot have sparsity as well as symmetric, diag, PSD or NSD. "
+                    "Keep one, and write the other as a constraint."
+                )
+            attributes["sparsity"] = self._checked_sparsity(attributes["sparsity"])
         return attributes
+
+    def _checked_sparsity(self, pattern: Any) -> tuple[Array, ...]:
+        try:
+            places = tuple(np.array(axis) if len(axis) else np.zeros(0, dtype=int) for axis in pattern)
+            np.ravel_multi_index(places, self.shape)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The sparsity of {self._name} must list positions within its shape {self.shape}, "
+                "an array for each axis, as np.nonzero returns them."
+            ) from None
+        return places
+
+    def _free_entries(self) -> Array | None:
+        """The mask of the entries that may be nonzero, unless all may."""
+        if not self.has("diag") and self.attributes["sparsity"] is None:
+            return None
+        free = np.zeros(self.shape, dtype=bool)
+        free[np.diag_indices(len(free)) if self.has("diag") else self.attributes["sparsity"]] = True
+        return free
 
     def _checked_bounds(self, bounds: Any) -> tuple[Expression | None, Expression | None]:
         if bounds is None:
@@ -109,7 +149,9 @@ class Leaf(Expression):
         if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
             raise ValueError(f"The bounds of {self._name} must be a pair [lower, upper], with None for an open side.")
         lower, upper = (None if end is None else cast(end) for end in bounds)
-        for end in (lower, upper):
+        for end, unmet in ((lower, np.inf), (upper, -np.inf)):
+            if isinstance(end, Constant) and not end.finite and np.any(densified(end.data) == unmet):
+                raise ValueError(f"No number meets the bound {unmet} of {self._name}. Give them as [lower, upper].")
             if end is not None and (not end.fixed or end.shape not in ((), self.shape)):
                 raise ValueError(
                     f"A bound of {self._name} must be a scalar or data of shape {self.shape}, not `{end}`."
@@ -129,10 +171,37 @@ class Leaf(Expression):
         return self.size == 1 or self.has(*_STRUCTURES)
 
     def is_psd(self) -> bool:
-        return self.has("PSD")
+        return self.has("PSD") or super().is_psd()
 
     def is_nsd(self) -> bool:
-        return self.has("NSD")
+        return self.has("NSD") or super().is_nsd()
+
+    def project(self, value: Any) -> Any:
+        """The nearest array that has this leaf's attributes."""
+        point = densified(as_data(value, f"The value to project for {self._name}"))
+        if point.shape != self.shape:
+            raise ValueError(f"{self._name} has shape {self.shape}, but the value given has shape {point.shape}.")
+        lower, upper = self._box()
+        if self.has(*_STRUCTURES):
+            point, lower, upper = (point + point.T) / 2, np.maximum(lower, lower.T), np.minimum(upper, upper.T)
+        if not self.has("PSD", "NSD"):
+            return as_result(np.clip(point, lower, upper))
+        if np.isfinite([lower, upper]).any():
+            raise NotImplementedError(f"{self._name} is semidefinite and has bounds too, which takes a solve to meet.")
+        eigenvalues, vectors = np.linalg.eigh(point)
+        kept = np.clip(eigenvalues, 0 if self.has("PSD") else None, 0 if self.has("NSD") else None)
+        return (vectors * kept) @ vectors.T
+
+    def _box(self) -> tuple[Array, Array]:
+        """The least and the greatest value that the attributes allow each entry."""
+        lower = np.full(self.shape, 0.0 if self.has("nonneg", "pos") else -np.inf)
+        upper = np.full(self.shape, 0.0 if self.has("nonpos", "neg") else np.inf)
+        for side, end, tighter in zip((lower, upper), self.bounds, (np.maximum, np.minimum), strict=True):
+            if end is not None and end.value is not None:
+                tighter(side, densified(end.value), out=side)
+        if (free := self._free_entries()) is not None:
+            lower[~free] = upper[~free] = 0.0
+        return lower, upper
 
     def own_sign(self) -> Sign:
         lower, upper = self.bounds
@@ -154,7 +223,7 @@ class Leaf(Expression):
             self._value = None
             return
         data = as_data(value, f"The value of {self._name}")
-        data = data if is_operator(data) else data.copy() if self.fixed else densified(data).copy()
+        data = densified(data).copy() if not self.fixed else data if is_operator(data) else data.copy()
         if data.shape != self.shape:
             if self.size != 1 or prod(data.shape) != 1:
                 raise ValueError(f"{self._name} has shape {self.shape}, but the value given has shape {data.shape}.")
@@ -168,11 +237,9 @@ class Leaf(Expression):
 
     def check(self, data: Any) -> None:
         """Raise ValueError unless `data` has this leaf's attributes, up to rounding."""
-        if (
-            is_operator(data)
-            or not self.size
-            or not (self.has(*_SIGNS, *_STRUCTURES) or any(b is not None for b in self.bounds))
-        ):
+        pattern = self.attributes["sparsity"]
+        declared = self.has(*_SIGNS, *_STRUCTURES) or any(item is not None for item in (*self.bounds, pattern))
+        if not declared or not self.size or is_operator(data):
             return
         slack = _ROUNDING * np.nan_to_num(abs(data).max(), posinf=0.0)
         lower, upper = (None if end is None else end.value for end in self.bounds)
@@ -181,6 +248,8 @@ class Leaf(Expression):
             "nonpositive": self.has("nonpos", "neg") and data.max() > slack,
             "symmetric": self.has(*_STRUCTURES) and abs(data - data.T).max() > slack,
             "diagonal": self.has("diag") and abs(data).sum() - abs(data.diagonal()).sum() > slack * self.shape[0],
+            "zero outside its sparsity": pattern is not None
+            and abs(data).sum() - abs(data * self._free_entries()).sum() > slack * self.size**0.5,
             "above its lower bound": lower is not None and np.any(densified(data) < densified(lower) - slack),
             "below its upper bound": upper is not None and np.any(densified(data) > densified(upper) + slack),
         }
@@ -244,9 +313,7 @@ class Variable(Leaf):
     def layout(self) -> tuple[int, Rows]:
         """The number of unknowns, and the map from them to the entries. Its columns are orthonormal."""
         places: Array
-        if self.has("diag") or self.attributes["sparsity"] is not None:
-            free = np.zeros(self.shape, dtype=bool)
-            free[np.diag_indices(len(free)) if self.has("diag") else tuple(self.attributes["sparsity"])] = True
+        if (free := self._free_entries()) is not None:
             return int(free.sum()), Rows.picking(np.maximum(np.cumsum(free) - 1, 0), free.astype(float))
         if not self.has(*_STRUCTURES):
             return self.size, Rows.picking(np.arange(self.size))
