@@ -22,3 +22,4 @@ from adamodel.problem import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED,
 from adamodel.custom import check_atom, custom_atom, elementwise
 from adamodel.comparison import compare
 from adamodel.solvers.direct import solve_oracles
+from adamodel.bridge import from_cvxpy, register_with_cvxpy
