@@ -12,10 +12,13 @@ from adamodel.atoms import (
     norms,
     powers,
     quadratic,
+    spellings,
     statistics,
 )
+from adamodel.expressions.arithmetic import SPELLINGS
 from adamodel.expressions.base import ATOMS
 
 FAMILIES = (affine, entrywise, powers, losses, extrema, norms, statistics, means, quadratic, matrix, indicators, cones)
 
 ATOMS.update({name: getattr(family, name) for family in FAMILIES for name in family.__all__})
+SPELLINGS.update(spellings.RULES)

@@ -10,7 +10,7 @@ from scipy import special
 
 from adamodel._typing import Array, Shape
 from adamodel.atoms.base import Definition, EntrywiseAtom
-from adamodel.expressions.arithmetic import multiply
+from adamodel.expressions.arithmetic import multiply, respelled
 from adamodel.expressions.base import (
     DECREASING,
     INCREASING,
@@ -264,9 +264,12 @@ class xexp(Unary):
         return XExp()
 
 
-class log(Unary):
+def log(x: Any) -> Expression:
     """The natural logarithm, entry by entry. It implies x > 0."""
+    return respelled("log", Log(x))
 
+
+class Log(Unary):
     function_name, direction = "log", INCREASING
     convex_function, concave_function = False, True
 
@@ -277,9 +280,12 @@ class log(Unary):
         return NegLog()
 
 
-class log1p(Unary):
+def log1p(x: Any) -> Expression:
     """log(1 + x), entry by entry. It implies x > −1."""
+    return respelled("log1p", Log1p(x))
 
+
+class Log1p(Unary):
     function_name, direction = "log1p", INCREASING
     convex_function, concave_function = False, True
 

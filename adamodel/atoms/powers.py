@@ -11,7 +11,7 @@ from adamodel.atoms import entrywise
 from adamodel.atoms.base import Atom, Definition, EntrywiseAtom
 from adamodel.atoms.entrywise import Unary, known_data
 from adamodel.errors import DCPError
-from adamodel.expressions.arithmetic import multiply
+from adamodel.expressions.arithmetic import multiply, respelled
 from adamodel.expressions.base import DECREASING, INCREASING, NONNEGATIVE, Expression, Sign, by_sign, cast
 from adamodel.expressions.leaves import Constant
 from adamodel.oracles.base import Oracle
@@ -128,7 +128,8 @@ def power(x: Any, p: Any, max_denom: int = 1024, approx: bool = True) -> Express
     if data is not None and data.shape == ():
         if not np.isfinite(data):
             raise ValueError(f"The exponent of `{base}` is {data}. Use a finite number.")
-        return PowerAtom(base, float(data))
+        atom = PowerAtom(base, float(data))
+        return respelled("sqrt", atom) if atom.p == 0.5 else atom
     if base.fixed:
         return FixedBasePower(base, exponent)
     if data is not None:
@@ -151,7 +152,7 @@ def square(x: Any) -> Expression:
 
 def sqrt(x: Any) -> Expression:
     """√x, entry by entry. It implies x ≥ 0."""
-    return PowerAtom(x, 0.5, "sqrt")
+    return respelled("sqrt", PowerAtom(x, 0.5, "sqrt"))
 
 
 def inv_pos(x: Any) -> Expression:

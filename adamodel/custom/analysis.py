@@ -57,6 +57,11 @@ def _derivatives(expression: Any) -> list[Any]:
     return [expression, slope, symbolic.derivative(slope)]
 
 
+def _awkwardness(point: float) -> tuple[int, float]:
+    """Ranks points by how easy they are to check by hand."""
+    return len(f"{abs(point):.12g}"), abs(point)
+
+
 def _at(method: Any, point: float) -> float:
     return float(method(np.array([point]))[0])
 
@@ -68,7 +73,7 @@ class _Study:
         self.text, self.variable, self.landmarks = text, variable, symbolic.landmarks(expression)
         self.stretches = stretches(expression, *domain, self.landmarks)
         if not self.stretches:
-            raise ValueError(f"`{text}` has no real value on the domain {domain}.")
+            raise ValueError(f"The formula `{text}` has no real value on the domain {domain}.")
         for left, right in pairwise(self.stretches):
             if left.upper < right.lower:
                 self._refuse(f"it is undefined between {self._where(left.upper)} and {self._where(right.lower)}")
@@ -143,7 +148,7 @@ class _Study:
         for piece, points in zip(self.pieces, self.points, strict=True):
             bends, noise = piece.programs[2].with_noise(points)
             if len(bent := np.flatnonzero(sign * bends > noise)):
-                i = bent[np.argmin(np.abs(np.log(np.abs(points[bent]) + 1e-9)))]  # the easiest to check by hand
+                i = min(bent, key=lambda i: _awkwardness(float(points[i])))
                 found.append(
                     _Witness(points[i], f"its second derivative is {bends[i]:.3g} at {self._where(points[i])}")
                 )

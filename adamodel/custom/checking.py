@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adamodel._typing import Array, Numbers
-from adamodel.custom.function import Behaviour
+from adamodel.custom.function import EDGE_ROUNDING, Behaviour
 from adamodel.custom.guarded import brief
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curve import on_rows
@@ -131,7 +131,8 @@ class Examiner:
             unit = np.arange(self.width) == self.rng.integers(self.width, size=(len(u), 1))
             directions += [slope, u * directions[0], unit.astype(float)]
         directions = [direction * np.nan_to_num(size / row_norm(direction), posinf=0.0) for direction in directions]
-        rounding = 1e-10 * np.abs(value) + 1e-9 * row_dot(np.abs(slope), np.abs(u)) + self.floor
+        sway = np.abs(slope).sum(axis=1, keepdims=True) * np.maximum(np.abs(u).max(axis=1, keepdims=True), 1e-3)
+        rounding = 1e-10 * np.abs(value) + 2 * EDGE_ROUNDING * sway + self.floor
         for direction in directions + others:
             for fraction in _MOVES:
                 move = np.nan_to_num(fraction * direction)
@@ -162,6 +163,14 @@ class Examiner:
             f"{f'its entry {entries[worst]}' if self.width > 1 else 'it'} is {sign * slope[row, entries[worst]]:.6g}, "
             f"but differences of the value give {sign * measured[worst]:.6g}."
         )
+
+    def overflow(self, u: Array) -> Iterator[Finding]:
+        """Where the value overflows, it acts as a wall that the function does not have."""
+        for i in np.flatnonzero(self._value(u * (1 + 1e-4)) == np.inf)[:1]:
+            yield Finding(
+                f"The value overflows just beyond {brief(u[i])}, which may be what holds the answer there. "
+                "Write it in a form that does not, as np.logaddexp(0, t) is for log(1 + exp(t))."
+            )
 
     def kink(self, u: Array) -> Iterator[Finding]:
         """Halve a segment, keeping the half in which the slope changes more. Only at a kink does the change last."""

@@ -47,6 +47,8 @@ class DeclaredFunction(CustomFunction):
         if not rows.size:
             return
         examiner = Examiner(self.oracle(argument.shape), rows.shape[1], self.domain, self.concave)
+        if self.finite:
+            self._raise_first(examiner.overflow(rows))
         if self.given.given_gradient is not None:
             self._raise_first(examiner.gradient(rows))
         if self.given.given_prox is not None:

@@ -51,6 +51,9 @@ def nearest_minimizer(value: Callable[[Array], float], gradient: Map, outer: Out
     def cost(u: Array) -> float:
         return outer(value(u))[0] + (u - v) @ (u - v) / 2
 
+    def residual_at(u: Array) -> Array:
+        return u - v + outer(value(u))[1] * gradient(u)
+
     # Newton's method comes down a steep wall slowly, so first go as far towards the origin as helps.
     u, height = v, cost(v)
     for _ in range(_MOST_HALVINGS):
@@ -67,18 +70,17 @@ def nearest_minimizer(value: Callable[[Array], float], gradient: Map, outer: Out
         move = _newton_move(directional(gradient, u, slope), slope, first, second, residual)
         if length(move) <= 1e-11 * size:
             return u + move
-        for _ in range(_MOST_HALVINGS):
-            trial = u + move
-            # Close to the answer the cost is all rounding, but the residual still tells.
-            lower = cost(trial)
-            if lower < height + 1e-4 * (residual @ move) or (
-                lower <= height + 1e-9 * (abs(height) + abs(first))
-                and length(trial - v + outer(value(trial))[1] * gradient(trial)) < 0.9 * length(residual)
-            ):
+        for halvings in range(_MOST_HALVINGS):
+            trial = u + move / 2**halvings
+            if (lower := cost(trial)) < height + 1e-4 * (residual @ (trial - u)):
                 break
-            move = move / 2
+            # Close to the answer the cost is all rounding, but the residual still tells.
+            if np.isfinite(lower) and length(residual_at(trial)) < length(residual) / 2:
+                break
         else:
-            return u if length(residual) <= 1e-7 * size else None
+            return u if length(move) <= 1e-7 * size else None
+        if halvings and length(move) <= 1e-9 * size:
+            return trial
         u, height = trial, lower
     return None
 

@@ -28,7 +28,7 @@ class Behaviour(NamedTuple):
 
 
 class CustomFunction:
-    """Call it on an expression, as any atom. It has a `name`, a `curvature` and a `domain`, and prints what is known."""
+    """Call it on an expression, as any atom. It has `name`, `curvature` and `domain`, and prints what is known."""
 
     entrywise: bool
 

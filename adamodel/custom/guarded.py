@@ -59,6 +59,7 @@ class Guarded:
 
     def _call(self, role: str, u: Array, *step: Numbers) -> Array:
         shape = u.shape if self.entrywise or role != "value" else ()
+        arguments: list[Any]
         if self.entrywise:
             arguments = [np.broadcast_to(argument, u.shape).flatten() for argument in (u, *step)]
         else:

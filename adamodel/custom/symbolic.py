@@ -25,10 +25,21 @@ _MOST_TERMS, _HIGHEST_DEGREE, _LARGEST_PROOF = 300, 16, 600
 def prepared(expression: Any) -> Any:
     """The same function, in a form whose poles are those of powers and that cancels less, as in log(1 − 1/(1 + u))."""
     expression = expression.replace(sympy.tan, lambda u: sympy.sin(u) / sympy.cos(u))
+    expression = expression.replace(_is_root_of_polynomial, lambda node: sympy.sqf(node.base) ** node.exp)
     return expression.replace(
         lambda node: isinstance(node, sympy.log) and node.args[0].is_Add and not node.has(*_SWITCHES),
         lambda node: sympy.log(sympy.together(node.args[0])),
     )
+
+
+def _is_root_of_polynomial(node: Any) -> bool:
+    """With a repeated factor, which hides a kink: sqrt(t² + 2t + 1) is |t + 1|."""
+    if not (node.is_Pow and node.exp.is_Rational and node.exp.q > 1 and node.base.is_Add and node.base.has(T)):
+        return False
+    if _terms(node.base) > _MOST_TERMS or not node.base.is_polynomial(T):
+        return False
+    polynomial = sympy.Poly(node.base, T)
+    return polynomial.degree() <= _HIGHEST_DEGREE and polynomial.domain.is_Numerical and not polynomial.is_sqf
 
 
 def compiled(expression: Any) -> Program:
@@ -130,9 +141,12 @@ def proves_nonnegative(expression: Any, lower: float, upper: float) -> bool:
     """Whether expression ≥ 0 on the interval follows from the signs of its parts. False means only "not shown"."""
     if sum(1 for _ in sympy.preorder_traversal(expression)) > _LARGEST_PROOF:
         return False
-    if _Signs(lower, upper).of(expression) == 1:
-        return True
-    return lower < 0 < upper and _Signs(lower, 0.0).of(expression) == _Signs(0.0, upper).of(expression) == 1
+    # Hyperbolic identities, such as cosh² − sinh² = 1, come out by expanding exponentials.
+    forms = [expression, expression.rewrite([sympy.sinh, sympy.cosh, sympy.tanh], sympy.exp)]
+    covers = [[(lower, upper)], *([[(lower, 0.0), (0.0, upper)]] if lower < 0 < upper else [])]
+    return any(
+        all(_Signs(*interval).of(form) == 1 for interval in cover) for form in dict.fromkeys(forms) for cover in covers
+    )
 
 
 def _terms(node: Any) -> float:

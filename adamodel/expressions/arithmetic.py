@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,14 @@ from adamodel.expressions.base import (
 from adamodel.expressions.broadcasting import as_form, common_shape, spread
 from adamodel.expressions.data import densified, is_operator
 from adamodel.linops.forms import Affine, add_affine
+
+# Rules that find the atom behind a spelling such as `x * x`. The atoms package fills this in, as it does ATOMS.
+SPELLINGS: dict[str, Callable[[Expression], Expression]] = {}
+
+
+def respelled(kind: str, node: Expression) -> Expression:
+    """The node; or, if it is neither convex nor concave as written, an equal expression that may be."""
+    return node if node.convex or node.concave else SPELLINGS[kind](node)
 
 
 def bracketed(text: str, operand: Expression, level: int) -> str:
@@ -188,7 +197,7 @@ class Divide(Multiply):
 
 def multiply(lh_expr: Any, rh_expr: Any) -> Expression:
     """The entry-by-entry product, with broadcasting."""
-    return Multiply(cast(lh_expr), cast(rh_expr))
+    return respelled("multiply", Multiply(cast(lh_expr), cast(rh_expr)))
 
 
 def star(left: Expression, right: Expression) -> Expression:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from adamodel._typing import Shape
-from adamodel.errors import DCPError
-from adamodel.expressions.arithmetic import bracketed, product_sign
-from adamodel.expressions.base import ATOMS, PRODUCT_LEVEL, Expression, LinearOperation, Sign, by_sign, cast
+from adamodel.expressions.arithmetic import bracketed, product_sign, respelled
+from adamodel.expressions.base import PRODUCT_LEVEL, Expression, LinearOperation, Sign, by_sign, cast
 from adamodel.expressions.broadcasting import entry_positions
 from adamodel.expressions.data import densified, is_operator
 from adamodel.linops.base import LinOp, Matrix
@@ -34,6 +32,7 @@ def _product_shape(left: Expression, right: Expression) -> Shape:
 
 class MatMul(LinearOperation):
     level, keeps_sparse = PRODUCT_LEVEL, True
+    obstacle: str | None = None  # why a product of the form x @ P @ x is not a convex or concave quadratic form
 
     def __init__(self, left: Expression, right: Expression) -> None:
         self.convex_function = self.concave_function = left.fixed or right.fixed
@@ -95,8 +94,4 @@ class MatMul(LinearOperation):
 
 def matmul(lh_exp: Any, rh_exp: Any) -> Expression:
     """The matrix product, as `@`. For a vector x and a semidefinite P, `x @ P @ x` is `quad_form(x, P)`."""
-    left, right = cast(lh_exp), cast(rh_exp)
-    if isinstance(left, MatMul) and left.args[0] is right and right.ndim == 1 and not right.fixed:
-        with suppress(DCPError, ValueError):  # with any other P it is still a product, and has a value
-            return ATOMS["quad_form"](right, left.args[1])
-    return MatMul(left, right)
+    return respelled("matmul", MatMul(cast(lh_exp), cast(rh_exp)))
