@@ -76,6 +76,8 @@ def apply_ufunc(ufunc: Any, method: str, inputs: Sequence[Any], options: dict[st
     function = ATOMS[name] if name in _SAME_AS_ATOM else _OPERATORS.get(name)
     if function is None or method != "__call__" or set(options) - {"out"}:
         raise _refusal(name)
+    if name == "equal" and not isinstance(inputs[0], Expression):
+        inputs = inputs[::-1]  # as Python reads `1 == x`, so that the sign of the dual is the same for all data
     return function(*map(cast, inputs))
 
 
