@@ -122,13 +122,13 @@ class Explanation:
             rows += [_row(more if item is None else _change(item) + _aside(more)) for item, more in groups]
         return (
             f"<div><p><b>minimize</b> {_math(self._form())}<br>{'<br>'.join(map(_text, self._preamble()))}</p>"
-            f'<table style="margin-left:0;table-layout:auto">{"".join(rows)}</table>'
+            f'<table style="margin-left:0;table-layout:auto;width:100%;max-width:75em">{"".join(rows)}</table>'
             f"<p><b>Method: {self.method}</b>, because {_text(self.reason)}.</p></div>"
         )
 
 
 def _kind(item: Any) -> Hashable:
-    return type(item), getattr(item, "function_name", None)
+    return getattr(item, "function_name", type(item).__name__)
 
 
 def _summary(items: Sequence[Item], likeness: Callable[[Item], Hashable]) -> list[tuple[Item | None, str]]:
@@ -192,7 +192,7 @@ def _row(*cells: str) -> str:
     span = ' colspan="3"' if len(cells) == 1 else ""
     return (
         "<tr>"
-        + "".join(f'<td{span} style="text-align:left;padding-left:1.5em">{cell}</td>' for cell in cells)
+        + "".join(f'<td{span} style="text-align:left;padding-left:1.5em;min-width:19em">{cell}</td>' for cell in cells)
         + "</tr>"
     )
 

@@ -78,7 +78,8 @@ class History(Series):
         figure, panels = pyplot().subplots(3, 1, sharex=True, figsize=(6.4, 6.4), layout="constrained")
         for axes, name in zip(panels, ("objective", "residual", "stepsize"), strict=True):
             values, polished = self._merged(name)
-            if name != "objective" and (values > 0).any():
+            positive = values[values > 0]
+            if name != "objective" and len(positive) and positive.max() > 10 * positive.min():
                 axes.set_yscale("log")
                 values = np.where(values > 0, values, np.nan)
             self._draw(axes, np.arange(1, len(values) + 1), values, polished)
@@ -86,6 +87,7 @@ class History(Series):
             axes.grid(alpha=0.3)
         panels[-1].set_xlabel("iterations and polish rounds" if len(self.polish) else "iteration")
         panels[-1].xaxis.get_major_locator().set_params(integer=True)
+        figure.align_ylabels(panels)
         if panels[0].lines:
             figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
         return figure

@@ -9,6 +9,7 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.canon.canonical import Canonical
+from adamodel.canon.lifting import Cost, Rule
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint, Equality, Inequality
 from adamodel.expressions.data import densified
@@ -38,9 +39,8 @@ class Landscape:
         roots = [objective, *(arg for constraint in constraints for arg in constraint.args)]
         self._order = postorder(roots)  # set first, so that pickle meets children before parents and need not recurse
         self._objective, self._constraints, self._variables, self.start = objective, constraints, variables, start
-        self._given = [(node, node.evaluate(())) for node in self._order if isinstance(node, Parameter)]
-        self._given += [(atom, np.zeros(())) for atom, _ in indicators]
-        self._given += [(node, None) for node in self._order if isinstance(node, Variable)]
+        self._given: list[tuple[Expression, Any]] = [(atom, np.zeros(())) for atom, _ in indicators]
+        self._given += [(node, node.evaluate(())) for node in self._order if isinstance(node, Parameter)]
         self._domains = _domains(canonical, {id(node) for node in self._order})
 
     def _sample(self, xs: Array, ys: Array) -> tuple[Array, Array, Array]:
@@ -53,7 +53,7 @@ class Landscape:
             own = {id(v): part.reshape(v.shape) for v, part in zip(self._variables, parts, strict=True)}
             values = evaluate(varying, constant | own)
             excess = [np.maximum(lower - values[id(u)], values[id(u)] - upper) for u, lower, upper in self._domains]
-            gap = [np.zeros(0)]
+            defined, gap = not any(np.any(part > 0) for part in excess), [np.zeros(0)]
             for constraint in self._constraints:
                 sides = [densified(values[id(arg)]) for arg in constraint.args]
                 if isinstance(constraint, Equality):
@@ -62,7 +62,7 @@ class Landscape:
                     excess.append(sides[0] - sides[1])
                 else:
                     excess.append(constraint.residual_at(*sides) - 1e-9)
-            heights.append(densified(values[id(self._objective)]).item())
+            heights.append(densified(values[id(self._objective)]).item() if defined else np.nan)
             excesses.append(np.concatenate([[-np.inf], *map(np.ravel, excess)]).max())
             gaps.append(np.concatenate(gap)[:MOST_EQUATIONS])
         grid = len(ys), len(xs)
@@ -110,7 +110,8 @@ class Landscape:
 def _domains(canonical: Canonical, known: set[int]) -> list[tuple[Expression, float, float]]:
     """The intervals to which atoms such as `log` confine their arguments."""
     found = []
-    for source in (*canonical.lifted.costs, *canonical.lifted.rules):
+    sources: list[Cost | Rule] = [*canonical.lifted.costs, *canonical.lifted.rules]
+    for source in sources:
         if source.atom is not None and id(source.rows) in known:
             domain = source.atom.oracle().domain()
             if isinstance(domain, PiecewiseLinear) and np.ndim(domain.lower) == np.ndim(domain.upper) == 0:

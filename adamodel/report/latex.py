@@ -75,7 +75,7 @@ _PUNCTUATION = {
     "[": r"\left[",
     "]": r"\right]",
     " ": r"\,",
-    "-": "-",
+    "-": "{-}",
     "=": "{=}",
     ":": "{:}",
 }
@@ -257,7 +257,7 @@ def _algebra(node: Expression, args: list[Piece]) -> Piece | None:
     if isinstance(node, Negate):
         return Piece(f"-{args[0].at(OPEN)}", SIGNED)
     if isinstance(node, Divide):
-        return Piece(rf"\frac{{{args[0].text}}}{{{args[1].text}}}", PRODUCT)
+        return Piece(rf"\dfrac{{{args[0].text}}}{{{args[1].text}}}", PRODUCT)
     if isinstance(node, Multiply | MatMul):
         left, right = args
         if isinstance(node, Multiply) and min(arg.size for arg in node.args) > 1:
@@ -265,12 +265,14 @@ def _algebra(node: Expression, args: list[Piece]) -> Piece | None:
         if isinstance(node, MatMul):
             left = _transposed(left) if node.args[0].ndim == 1 and not _is_row(node.args[0]) else left
             right = _transposed(right) if _is_row(node.args[1]) else right
-        return _product(left, r"\cdot" if re.match(r"\d|\\frac", right.text) else r"\,", right)
+        return _product(left, r"\cdot" if re.match(r"\d|\\dfrac", right.text) else r"\,", right)
     if isinstance(node, Transposed) and not node.axes:
         return _transposed(args[0])
     if isinstance(node, Indexed):
         key = node.text("").removeprefix("()")[1:-1]
-        return Piece(f"{args[0].at(CLOSED)}_{{{_from_text(key, [])}}}", SCRIPTED)
+        if re.fullmatch(r"[-\d, ]+", key) and args[0].level != SCRIPTED:
+            return Piece(f"{args[0].at(CLOSED)}_{{{key}}}", SCRIPTED)
+        return Piece(f"{args[0].at(SCRIPTED)}[{_from_text(key, [])}]")  # slices are hard to read as subscripts
     return args[0] if isinstance(node, Reshaped) and node.size == 1 else None
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -120,7 +120,8 @@ class MapBlock:
     __repr__ = __str__
 
 
-class Rewrite(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Rewrite:
     """`atom` was replaced by `expression`, under `constraints`."""
 
     atom: Expression
@@ -143,7 +144,8 @@ class Rewrite(NamedTuple):
     __repr__ = __str__
 
 
-class AddedVariable(NamedTuple):
+@dataclass(frozen=True, repr=False)
+class AddedVariable:
     name: str
     shape: tuple[int, ...]
     role: str
