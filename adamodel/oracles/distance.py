@@ -9,6 +9,7 @@ from adamodel.oracles.curvature import Curvature
 
 class SquaredDistance(Oracle):
     smooth = True
+    curvature_bound = 1.0
     formula, prox_formula = "½ dist(u, C)²", "move towards the projection"
 
     def __init__(self, region: Oracle) -> None:
