@@ -11,7 +11,7 @@ from adamodel._typing import Array, Shape
 from adamodel.expressions.arithmetic import bracketed, product_sign
 from adamodel.expressions.base import PRODUCT_LEVEL, Expression, LinearOperation, Sign, by_sign
 from adamodel.expressions.broadcasting import entry_positions
-from adamodel.expressions.data import densified, is_operator
+from adamodel.expressions.data import densified, is_operator, require_finite
 from adamodel.linops.forms import LIGHT_ENTRIES, Affine
 from adamodel.linops.rows import Rows
 from adamodel.linops.structured import Convolution, External
@@ -38,6 +38,7 @@ class Bilinear(LinearOperation):
         raise NotImplementedError
 
     def linearize(self, left: Any, right: Any) -> Affine:  # type: ignore[override]
+        require_finite(left if self.args[0].fixed else right, f"The data in {self.function_name}")
         return self.applied(left, right, True) if self.args[0].fixed else self.applied(right, left, False)
 
 

@@ -11,7 +11,7 @@ from adamodel._typing import Shape
 from adamodel.expressions.arithmetic import bracketed, product_sign, respelled
 from adamodel.expressions.base import PRODUCT_LEVEL, Expression, LinearOperation, Sign, by_sign, cast
 from adamodel.expressions.broadcasting import entry_positions
-from adamodel.expressions.data import densified, is_operator
+from adamodel.expressions.data import densified, is_operator, require_finite
 from adamodel.linops.base import LinOp, Matrix
 from adamodel.linops.forms import LIGHT_ENTRIES, Affine
 from adamodel.linops.rows import Rows
@@ -68,6 +68,7 @@ class MatMul(LinearOperation):
     def linearize(self, left: Any, right: Any) -> Affine:  # type: ignore[override]
         on_left = self.args[0].fixed
         data, form = (left, right) if on_left else (right, left)
+        require_finite(data, "Data that multiplies a variable")
         if is_operator(data):
             External(data, f"in `{self}`").check_adjoint()
         elif isinstance(data, np.ndarray):

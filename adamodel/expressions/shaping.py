@@ -14,6 +14,7 @@ from adamodel._typing import Array, Shape
 from adamodel.expressions.arithmetic import bracketed
 from adamodel.expressions.base import CALL_LEVEL, Expression, LinearOperation, cast
 from adamodel.expressions.broadcasting import as_form, entry_positions
+from adamodel.expressions.data import densified
 from adamodel.linops.forms import Affine, stack_affine
 
 
@@ -55,7 +56,7 @@ class Indexed(Rearrangement):
 
     def numeric(self, value: Any) -> Any:  # type: ignore[override]
         if not sp.issparse(value):
-            return np.asarray(value)[self.key]
+            return densified(value)[self.key]
         by_slices = len(self.shape) == 2 and all(isinstance(key, slice) for key in self.key)
         return value[(*self.key, slice(None))[:2]] if by_slices else value.toarray()[self.key]
 
