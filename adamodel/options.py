@@ -15,7 +15,7 @@ from adamodel.solvers.methods import METHODS, Method
 from adamodel.solvers.settings import Settings, checked_number
 from adamodel.solvers.stepsizes import RULES
 
-CVXPY_SOLVERS = (
+CVXPY_SOLVERS = (  # noqa: SIM905  (as a list, this takes thirty lines)
     "CBC CLARABEL COPT CPLEX CUCLARABEL CUOPT CVXOPT DAQP ECOS ECOS_BB GLOP GLPK GLPK_MI GUROBI HIGHS KNITRO MOSEK "
     "MPAX NAG OSQP PDLP PIQP PROXQP QOCO QPALM SCIP SCIPY SCS SDPA XPRESS"
 ).split()

@@ -87,8 +87,8 @@ def test_plot_shows_the_cost_above_the_minimum():
 def test_plot_shows_the_residual_where_there_is_an_h():
     comparison = am.compare(root_lasso(), ["adaPDM+", "PDHG", "MP-ls"])
     (ax,) = comparison.plot().axes
-    assert comparison.optimum is None and ax.get_ylabel() == "residual"
-    np.testing.assert_array_equal(ax.lines[2].get_ydata(), comparison.runs["MP-ls"].residual)
+    assert comparison.optimum is None and ax.get_ylabel() == "least residual so far"
+    np.testing.assert_array_equal(ax.lines[2].get_ydata(), np.minimum.accumulate(comparison.runs["MP-ls"].residual))
 
 
 def test_maximize_keeps_its_sign():

@@ -93,7 +93,9 @@ def test_solutions_where_every_term_vanishes():
     for result in results:
         assert result.status == "optimal" and np.abs(result.x).max() < 1e-10
     assert am.solve_oracles(np.ones(8), gradient=lambda x: x - 1).status == "optimal"
-    np.testing.assert_allclose(A @ am.solve_oracles(ZERO, prox_h=onto_ones, A=A).x, 1, atol=1e-5)
+    feasible = am.solve_oracles(ZERO, prox_g=lambda v, step: np.clip(v, -9, 9), prox_h=onto_ones, A=A)
+    assert feasible.status == "optimal"
+    np.testing.assert_allclose(A @ feasible.x, 1, atol=1e-5)
 
 
 def test_shapes_are_kept_and_arrays_are_not_shared():

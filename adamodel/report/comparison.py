@@ -68,21 +68,22 @@ class Comparison:
     def plot(self, ax: Any = None) -> Any:
         """Draw progress against operator calls, on `ax` if given, and return the figure.
 
-        Progress is the cost's distance from the optimum for f + g, and the residual ‖vᵏ‖ where there is an h.
+        Progress is the cost's distance from the optimum for f + g, and the least ‖vᵏ‖ so far where there is an h.
         """
         if ax is None:
-            ax = pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+            ax = pyplot().subplots(figsize=(6.4, 4.6), layout="constrained")[1]
         has_products = any(run.operator_calls.any() for run in self.runs.values())
         for index, (label, run) in enumerate(self.runs.items()):
             if self.optimum is None:
-                progress = run.residual
+                progress = np.fmin.accumulate(run.residual)  # its swings would hide the other curves
             else:  # below the rounding of the cost there is nothing to see
                 progress = np.maximum(np.abs(run.objective - self.optimum), 1e-16 * abs(self.optimum))
             work = run.operator_calls if has_products else np.arange(1, len(progress) + 1)
             ax.plot(work, progress, label=label, linewidth=1.2, zorder=3 - index / len(self.runs))
         ax.set_yscale("log")
         ax.set_xlabel("operator calls" if has_products else "iterations")
-        ax.set_ylabel("residual" if self.optimum is None else "distance of the cost from the optimum")
+        ax.set_ylabel("least residual so far" if self.optimum is None else "distance of the cost from the optimum")
         ax.grid(alpha=0.3)
-        ax.legend(fontsize="small", loc="upper right")
+        ax.locator_params(axis="x", nbins=6)
+        ax.legend(fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False)
         return ax.figure

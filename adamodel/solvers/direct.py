@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.linalg import norm
 
 from adamodel._typing import Array, Numbers
 from adamodel.errors import SolverError
@@ -22,7 +21,7 @@ from adamodel.solvers.methods import ADAPDM, ADAPDM_PLUS, ADAPGM, Method, choose
 from adamodel.solvers.monitor import Stop
 from adamodel.solvers.settings import Settings, checked_number
 from adamodel.solvers.split import Point, Smooth, SplitForm
-from adamodel.solvers.stepsizes import local_estimates
+from adamodel.solvers.stepsizes import LARGEST_STEPSIZE, local_estimates
 
 ROUNDING = 1e-15
 
@@ -83,7 +82,7 @@ def solve_oracles(
         y_shape = start.shape if A is None else (operator.shape[0],)
         split = SplitForm(f, g, _UserProx(prox_h, "prox_h", y_shape), operator)
 
-    method, judge, stepsizes, residuals = _method(solver, split), _Judge(split, x, settings.tol), [], []
+    method, judge, stepsizes, residuals = _method(solver, split), _Judge(split, x, settings), [], []
     status, reason = "user_limit", f"max_iters = {max_iters} was reached"
     try:
         with np.errstate(all="ignore"):
@@ -107,6 +106,10 @@ def solve_oracles(
     return OracleResult(
         point.x.reshape(start.shape), y, status, len(stepsizes), np.array(stepsizes), np.array(residuals)
     )
+
+
+def norm(values: Array) -> float:
+    return float(np.linalg.norm(values))
 
 
 def _method(solver: Any, split: SplitForm) -> Method:
@@ -186,28 +189,28 @@ class _Judge:
     Terms also cancel inside ∇f(x), Ax and Aᵀy, so L‖x‖, ‖A‖‖x‖ and ‖A‖‖y‖ count among them, by lower estimates.
     """
 
-    def __init__(self, split: SplitForm, x: Array, tol: float) -> None:
-        self.has_h, self.tol, self.norm_A = split.has_h, tol, rough_norm(split)
-        self.x_scale, self.y_scale = float(norm(x)), 0.0  # where a limit is zero, rounding beside these is all there is
+    def __init__(self, split: SplitForm, x: Array, settings: Settings) -> None:
+        self.has_h, self.tol, self.t, self.norm_A = split.has_h, settings.tol, settings.t or 1.0, rough_norm(split)
+        self.x_scale, self.y_scale = norm(x), 0.0  # where a limit is zero, rounding beside these is all there is
         self.lipschitz = deque([0.0], maxlen=5)  # the least of several, since one wild step gives a wild estimate
         self.before: Point | None = None
 
     def passes(self, point: Point) -> bool:
-        before, self.before, x_norm, y_norm = self.before, point, float(norm(point.x)), float(norm(point.y))
-        if before is not None:
-            squared = local_estimates(point.x - before.x, point.gradient - before.gradient, 1.0)[1]
-            if not np.array_equal(point.x, before.x):
-                self.lipschitz.append(sqrt(squared))
-        if self.has_h:
-            self.x_scale, self.y_scale = max(self.x_scale, x_norm), max(self.y_scale, y_norm)
+        before, self.before, x_norm, y_norm = self.before, point, norm(point.x), norm(point.y)
+        if before is not None and not np.array_equal(point.x, before.x):
+            self.lipschitz.append(sqrt(local_estimates(point.x - before.x, point.gradient - before.gradient, 1.0)[1]))
+        coupling = self.t * point.stepsize * self.norm_A  # below 1/2, and near it once the stepsize has grown
+        if self.has_h:  # each step adds σAx to y, and with it the rounding of that product
+            self.x_scale = max(self.x_scale, x_norm)
+            self.y_scale = max(self.y_scale, y_norm, 10 * self.t * min(coupling, 0.5) * x_norm)
         x_size = max(x_norm, ROUNDING / self.tol * self.x_scale)
         y_size = max(y_norm, ROUNDING / self.tol * self.y_scale)
         dual_terms = [norm(point.gradient), norm(point.s), min(self.lipschitz) * x_size, self.norm_A * y_size]
-        dual_limit = self.tol * float(max(dual_terms))
-        primal_limit = self.tol * float(max(norm(point.Ax), norm(point.z), self.norm_A * x_size))
+        dual_limit = self.tol * max(dual_terms)
+        primal_limit = self.tol * max(norm(point.Ax), norm(point.z), self.norm_A * x_size)
         # A step too short to change x says nothing of s or y, so such a stepsize must first finish growing.
         resolved = ROUNDING * x_norm <= point.stepsize * dual_limit
-        settled = before is not None and point.stepsize == before.stepsize
+        settled = coupling > 0.1 or point.stepsize > 0.5 * LARGEST_STEPSIZE
         return bool(
             (resolved or settled)
             and norm(point.dual_residual()) <= dual_limit < inf
