@@ -1,5 +1,9 @@
-"""A modelling language for convex optimization, solved by adaptive proximal methods (arXiv 2301.04431)."""
+"""A modelling language for convex optimization, solved by adaptive proximal methods (arXiv 2301.04431).
 
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from adamodel import atoms as _atoms
 from adamodel._version import __version__
 from adamodel.atoms.affine import *  # noqa: F403
 from adamodel.atoms.cones import *  # noqa: F403
@@ -13,13 +17,50 @@ from adamodel.atoms.norms import *  # noqa: F403
 from adamodel.atoms.powers import *  # noqa: F403
 from adamodel.atoms.quadratic import *  # noqa: F403
 from adamodel.atoms.statistics import *  # noqa: F403
+from adamodel.bridge import from_cvxpy, register_with_cvxpy
+from adamodel.comparison import compare
+from adamodel.custom import check_atom, custom_atom, elementwise
 from adamodel.errors import DCPError, ParameterError, SolverError
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.objectives import Maximize, Minimize
+from adamodel.options import CVXPY_SOLVERS as _CVXPY_SOLVERS
 from adamodel.problem import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Problem
-from adamodel.custom import check_atom, custom_atom, elementwise
-from adamodel.comparison import compare
 from adamodel.solvers.direct import solve_oracles
-from adamodel.bridge import from_cvxpy, register_with_cvxpy
+
+# Programs written for CVXPY test for these statuses. adamodel never gives them: when unsure, it says `user_limit`.
+INFEASIBLE_INACCURATE, UNBOUNDED_INACCURATE = "infeasible_inaccurate", "unbounded_inaccurate"
+
+globals().update({name: name for name in _CVXPY_SOLVERS})  # `solver=am.SCS` warns once and means "auto"
+
+__all__ = [
+    "Constant",
+    "Constraint",
+    "DCPError",
+    "Expression",
+    "INFEASIBLE",
+    "INFEASIBLE_INACCURATE",
+    "Maximize",
+    "Minimize",
+    "OPTIMAL",
+    "OPTIMAL_INACCURATE",
+    "Parameter",
+    "ParameterError",
+    "Problem",
+    "SolverError",
+    "UNBOUNDED",
+    "UNBOUNDED_INACCURATE",
+    "USER_LIMIT",
+    "Variable",
+    "__version__",
+    "check_atom",
+    "compare",
+    "custom_atom",
+    "elementwise",
+    "from_cvxpy",
+    "register_with_cvxpy",
+    "solve_oracles",
+]
+__all__ += [name for family in _atoms.FAMILIES for name in family.__all__]
+__all__ += _CVXPY_SOLVERS

@@ -22,6 +22,7 @@ from adamodel.expressions.traversal import postorder
 from adamodel.objectives import Objective
 from adamodel.options import Options, named_method
 from adamodel.report.explanation import Explanation
+from adamodel.report.latex import problem_latex
 from adamodel.report.watching import Watch
 from adamodel.solvers.engine import Engine, Result
 from adamodel.solvers.methods import Method, choose_method
@@ -120,8 +121,6 @@ class Problem:
         return Explanation(self._objective.direction, self._canonical(plain))
 
     def _repr_latex_(self) -> str | None:
-        from adamodel.report.latex import problem_latex
-
         return problem_latex(self._objective.direction, self._objective.expr, self._constraints)
 
     def solve(self, solver: str | None = "auto", **given: Any) -> float:

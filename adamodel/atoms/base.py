@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from adamodel._typing import Array
-from adamodel.expressions.base import Expression, Operation, cast
+from adamodel.expressions.base import INCREASING, Expression, Operation, cast
 from adamodel.expressions.broadcasting import common_shape
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.reductions import Axes
 from adamodel.expressions.shaping import Transposed
 from adamodel.oracles.base import Oracle
+from adamodel.oracles.rowsum import RowSum
 
 
 class Definition(NamedTuple):
@@ -104,3 +105,26 @@ class AxisAtom(Atom):
 
     def settings(self) -> list[str]:
         return self.axes.settings()
+
+
+class Total(Atom):
+    """The sum of an entrywise atom as one function, for a constraint to bound as a whole."""
+
+    function_name = "sum"
+
+    def __init__(self, entrywise: Atom) -> None:
+        self.convex_function, self.concave_function = entrywise.convex_function, entrywise.concave_function
+        self.entries = entrywise
+        super().__init__((entrywise,), ())
+
+    def numeric(self, *values: Any) -> Array:
+        return values[0].sum()
+
+    def monotonicity(self, position: int) -> int:
+        return INCREASING
+
+    def oracle(self) -> Oracle:
+        return RowSum(self.entries.oracle())
+
+    def rows(self) -> tuple[Expression, int]:
+        return self.entries.rows()[0], self.entries.size

@@ -12,11 +12,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from adamodel._typing import Shape
-from adamodel.atoms.base import Atom, Definition
+from adamodel.atoms.base import Atom, Definition, Total
 from adamodel.expressions.arithmetic import Add, Divide, Multiply, Negate
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint, Inequality
 from adamodel.expressions.leaves import Constant, Variable
+from adamodel.expressions.reductions import Sum
 from adamodel.expressions.shaping import Broadcast, Reshaped
 
 
@@ -148,6 +149,8 @@ class Lifted:
                 pending.append((-factor, node.args[0]))
             elif isinstance(node, Multiply) and (number := _plain_factor(node)):
                 pending.append((factor * number, node.args[node.operand_position]))
+            elif isinstance(node, Sum) and node.size == 1 and (opened := self._open_sum(node.args[0])) is not None:
+                pending.append((factor, opened))
             elif not isinstance(node, Atom) or node.convex_function != (factor > 0):
                 rest.append((factor, node))
             elif (definition := self._definition(node)) is not None and node.pieces() is None:
@@ -157,6 +160,25 @@ class Lifted:
             else:
                 return node, abs(factor), _combination([(-k / abs(factor), term) for k, term in rest + pending])
         return None
+
+    def _open_sum(self, node: Expression) -> Expression | None:
+        """sum(node), with the sum one level nearer the atoms. A whole sum needs one bound, not one for each entry."""
+        if (
+            isinstance(node, Add)
+            and node.uses <= 2
+            and all(arg.size == node.size or arg.is_affine() for arg in node.args)
+        ):
+            left, right = (Sum(arg if arg.size == node.size else Broadcast(arg, node.shape)) for arg in node.args)
+            return Add(left, right, node.subtract)
+        if isinstance(node, Negate):
+            return -Sum(node.args[0])
+        if isinstance(node, Multiply) and _plain_factor(node):
+            return node.with_operand(Sum(node.args[node.operand_position]))
+        if not isinstance(node, Atom) or not node.entrywise or not node.size:
+            return None
+        if (definition := self._definition(node)) is not None:
+            return Sum(definition.expression) if definition.expression.size == node.size else None
+        return Total(node) if node.has_oracle and node.rows()[1] == 1 else None
 
 
 def _plain_factor(product: Multiply) -> float:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from adamodel._typing import Array, Explicit, Index, Numbers
 
 CHUNK_ENTRIES = 1 << 19  # a pass over big data holds this many copied entries at a time
+DENSE_GRAM_FILL = 0.06  # from this fill on, BLAS forms a Gram matrix faster than a sparse product does
 SPARSE_ENTRY_COST = 4  # a sparse product spends about this many dense multiply-adds on an entry
 
 
@@ -127,8 +128,7 @@ def weighted_gram(matrix: Explicit, roots: Array) -> Array:
     active = np.flatnonzero(roots)
     if len(active) < 0.8 * len(roots):
         matrix, roots = matrix[active], roots[active]
-    # BLAS is so much faster an operation than a sparse product that it wins from about 5% full.
-    if not isinstance(matrix, np.ndarray) and matrix.nnz > 0.05 * matrix.shape[0] * matrix.shape[1]:
+    if not isinstance(matrix, np.ndarray) and matrix.nnz > DENSE_GRAM_FILL * matrix.shape[0] * matrix.shape[1]:
         matrix = matrix.toarray()
     if len(roots) and roots.min() == roots.max():
         return as_dense(matrix.T @ matrix) * roots[0] ** 2

@@ -157,13 +157,13 @@ class Diagnosis:
                 self._before[2 * side : 2 * side + 2],
             )
             diverging = residual > 0.6 * old_residual and size > 1.5 * old_size and size > 10
-            self._streaks[side] = self._streaks[side] + 1 if diverging else 0
+            self._streaks[side] = self._streaks[side] + (3 if checked.polished else 2) if diverging else 0
         self._before = now
         stuck, overflowing = checked.failed_polishes > 0 and not checked.polished, not now[3] < 1e12
         budget = 2 * checked.microseconds + 50_000
-        if (stuck or self._streaks[0] >= 2) and self._feasible(budget) is False:
+        if (stuck or self._streaks[0] >= 6) and self._feasible(budget) is False:
             return "infeasible"
-        if stuck or overflowing or self._streaks[1] >= 2:
+        if stuck or overflowing or self._streaks[1] >= 6:
             self.ray = self.ray or Ray(self.split, self.polish, self.monitor)
             if self.ray.advance(budget) and self.ray.is_unbounded:
                 return {True: "unbounded", False: "infeasible", None: None}[self._feasible(budget)]

@@ -82,7 +82,9 @@ class Driver:
         dual_size = DualSide.size_for(split)
         if not dual_size or (dual_size > 3 * split.size + 100):
             return [primal]
-        return [dual, primal] if dual_size < P("DUALRATIO", 0.8) * split.size else [primal, dual]
+        # A strongly convex f makes the dual side smooth in one of its two parts, which is worth a few more unknowns.
+        smooth_dual = split.f.curvature is not None and split.f.curvature.all()
+        return [dual, primal] if dual_size < (1.1 if smooth_dual else 0.8) * split.size else [primal, dual]
 
     @cached_property
     def _side(self) -> Side:
@@ -103,13 +105,15 @@ class Driver:
         if not (0 < error < earlier < inf):
             return True
         remaining = (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)
-        return remaining * price > predicted or self.spent > 2 * predicted
+        return remaining * price > predicted - self.spent  # the longer it has run, the less its rate is trusted
 
     def _polish(self, start: Point, start_error: float) -> Generator[Checked, None, Point]:
         """Yield each round's point. Returns the best one, which is `start` unless the error fell."""
         side, before = self._side, self.spent
         best, best_error, least, idle = start, start_error, inf, 0
-        for count, (point, steps) in enumerate(rounds(side, start, self.monitor), 1):
+        for count, (point, steps) in enumerate(
+            rounds(side, start, self.monitor, P("K0", 20) if self.split.has_h else P("K1", 20)), 1
+        ):
             self.spent += steps * side.microseconds()
             residual = point.residual_norm()
             if not isfinite(residual):

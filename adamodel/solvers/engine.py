@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from math import inf
 from typing import Any
 
@@ -20,6 +19,7 @@ from adamodel.solvers.methods import Method
 from adamodel.solvers.monitor import Monitor, Stop, View
 from adamodel.solvers.newton.rounds import DEBUG
 from adamodel.solvers.optimality import Optimality
+from adamodel.solvers.overflow import tame_start
 from adamodel.solvers.scaling import Scaling, balance, level_ratios, level_slopes, normalized
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
@@ -55,11 +55,15 @@ class Engine:
     ) -> None:
         self.split, self.method, self.settings, self.monitor = split, method, settings, monitor
         self.memory, self.verify, self.may_be_infeasible = memory or Memory(), verify, may_be_infeasible
+        self.restore: Callable[[Array], Array] = lambda x: x  # undoes a change of basis
         self.rescalings, self.margins, self.stretch = 0, 0, 1.0
 
     def solve(self, x: Array, y: Array) -> Result:
         try:
             with np.errstate(all="ignore"):
+                if not self.settings.plain and (whitening := self.memory.whitening(self.split)) is not None:
+                    self.split, self.memory = whitening.split, self.memory.whitened or Memory()
+                    x, self.restore = whitening.backward(x), whitening.forward
                 self.balanced, self.diagonal = self.memory.balance(self.split)
                 while isinstance(outcome := self._attempt(x, y), tuple):
                     x, y = outcome
@@ -82,7 +86,7 @@ class Engine:
         split, settings, tol = self.split, self.settings, self.settings.tol
         scaling = normalized(self.balanced, split, self.diagonal, self.stretch)
         scaled = scaling.apply(split)
-        view = View(scaled, partial(scaling.primal, split=split, scaled=scaled), scaling)
+        view = View(scaled, lambda x: self.restore(scaling.primal(x, split, scaled)), scaling)
         if not self.rescalings and self._rescale(view, np.zeros(split.h.size), 1.0):
             return x, y
         judge = Optimality(scaled, tol, scaling.gain, scaling.rows)
@@ -149,7 +153,8 @@ class Engine:
             return (checked._replace(point=to_scaled(checked.point)) for checked in driver.points(x, y))
         driver = Driver(view.split, self.method, self.settings, judge.error, self.monitor, view)
         source = working_sets.WorkingSets(driver, judge, self.memory) if working_sets.applies(view.split) else driver
-        return source.points(*scaling.scaled_start(x, y))
+        x, y = scaling.scaled_start(x, y)
+        return source.points(tame_start(view.split, x), y)
 
     def _certified(self, status: str, diagnosis: Diagnosis, view: View) -> Result:
         if status == "unbounded":
@@ -179,9 +184,9 @@ class Engine:
     def _regauge(self, point: Point) -> bool:
         """After a polish that failed with a huge x, take that for the typical size: the data's hint was wrong."""
         size = float(np.abs(point.x).mean())
-        if self.stretch != 1 or not 1e4 < size < 1e30:
+        if not 1e4 < size < 1e30 / self.stretch:
             return False
-        self.stretch = size
+        self.stretch *= size
         return True
 
 

@@ -6,8 +6,10 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.linops.base import LinOp
+from adamodel.solvers import whitening
 from adamodel.solvers.scaling import Scaling, balance, curvature_diagonal, nominal_curvature
 from adamodel.solvers.split import SplitForm
+from adamodel.solvers.whitening import FreeColumns, Whitening
 
 
 def _ratio(new: Array, old: Array) -> float | None:
@@ -24,6 +26,8 @@ class Memory:
     def __init__(self) -> None:
         self._balance: tuple[Array, Array, Scaling] | None = None
         self._gram: tuple[Array, Array, Array, Array] | None = None
+        self._free: FreeColumns | None = None
+        self.whitened: Memory | None = None  # for the problem in the new basis
 
     def balance(self, split: SplitForm) -> tuple[Scaling, Array]:
         """The equilibration, and the curvature diagonal of f."""
@@ -35,6 +39,22 @@ class Memory:
             diagonal = curvature_diagonal(f)
             self._balance = weights, diagonal, balance(split, diagonal, np.ones(split.h.size))
         return self._balance[2], self._balance[1]
+
+    def whitening(self, split: SplitForm) -> Whitening | None:
+        """A better basis for the free unknowns, if they need one."""
+        balanced, free = self.balance(split)[0], whitening.free_unknowns(split)
+        if not whitening.applies(split, free):
+            return None
+        if self._free is None or not np.array_equal(self._free.free, free):
+            self._free, self.whitened = FreeColumns(split, balanced, free), Memory()
+            if len(free) == split.size and not split.has_h:
+                self._gram = (
+                    self._free.weights**2,
+                    np.ones(split.size),
+                    np.ones(split.size, dtype=bool),
+                    self._free.gram,
+                )
+        return whitening.whiten(split, self._free)
 
     def remember(self, balanced: Scaling) -> None:
         assert self._balance is not None

@@ -112,7 +112,9 @@ def level_slopes(h: BlockSum, z: Array, reach: float) -> Array:
         logs = np.log(block.oracle.slope(u))  # type: ignore[attr-defined]
         if not (np.abs(logs) < np.log(STALE_SLOPE)).all():
             probes = [logs, *(np.log(block.oracle.slope(u + side * reach * block.scale)) for side in (1, -1))]  # type: ignore[attr-defined]
-            agreed = np.clip(0.0, np.fmin.reduce(probes), np.fmax.reduce(probes))
+            # An exponential's tail is flat in any units, so a small slope must hold near the origin too.
+            central = np.log(block.oracle.slope(np.broadcast_to(reach * np.abs(block.scale), u.shape)))  # type: ignore[attr-defined]
+            agreed = np.clip(0.0, np.fmin.reduce(probes), np.fmax.reduce([*probes, central]))
             own[:, -1:] = np.where((np.abs(agreed) > np.log(STALE_SLOPE)) & (np.abs(agreed) < 200), np.exp(agreed), 1.0)
             slopes[block.place] = own.ravel()
     return slopes
@@ -199,7 +201,9 @@ def _log_balanced_columns(split: SplitForm, diagonal: Array) -> Array:
         (width + np.arange(height), gain, _slopes(split.h)),
         (np.arange(width), gain + 2, np.sqrt(diagonal)),
     ):
-        known = (sizes > 1e-14 * _middle([sizes], noise=1e-14)) & (sizes < np.inf)
+        known = (sizes > 1e-11 * sizes.max(initial=0.0, where=sizes < 1e15)) & (
+            sizes < 1e15
+        )  # not noise, not a stand-in for inf
         edges.append((*(np.broadcast_to(end, known.shape)[known] for end in (first, second)), sizes[known], 0.02))
     tails, heads, sizes = (np.concatenate([edge[i] for edge in edges]) for i in range(3))
     weights = np.concatenate([np.full(len(edge[0]), edge[3]) for edge in edges])
@@ -282,7 +286,11 @@ def _slopes(function: BlockSum) -> Array:
 def _typical_primal(split: SplitForm, rows: Array, columns: Array, diagonal: Array) -> float:
     """A guess at the size of an entry of x̃, from whatever pulls x away from zero."""
     f, own = split.f, columns * columns * diagonal
-    pulls = [_offsets(split.g, True) / columns, _offsets(split.h, True) * rows]
+    violated = _offsets(split.h, True)
+    if 0 < violated.max(initial=0.0) < 1e-5:  # may be zeros that were computed, among bounds that are not violated
+        bounds = _offsets(split.h, False)
+        violated[violated < 1e-14 * bounds.max(initial=0.0, where=bounds < 1e9)] = 0.0
+    pulls = [_offsets(split.g, True) / columns, violated * rows]
     if f.center is not None:
         pulls.append(np.abs(f.center) / columns)
     if f.losses is not None and own.any():

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from adamodel._typing import Array, Explicit
-from adamodel.linops.base import LinOp, Matrix, as_dense, positions, scale_explicit, weighted_gram
+from adamodel.linops.base import DENSE_GRAM_FILL, LinOp, Matrix, as_dense, positions, scale_explicit, weighted_gram
 from adamodel.oracles.blocks import Block, BlockCurvature
 from adamodel.oracles.curvature import Curvature
 from adamodel.solvers.split import MICROSECONDS_PER_ENTRY
@@ -23,6 +23,8 @@ Solve = Callable[[Array], Array]
 MICROSECONDS_PER_BLOCKED_OPERATION = 5e-5  # a multiply-add inside a matrix product or factorization
 LARGEST_DENSE = 6000
 LARGEST_COPY = 2e7  # entries of M that may be copied to make it explicit
+MOST_CG_STEPS = 400
+STALE_HESSIAN = 0.1
 NARROW = 12  # blocks up to this width enter a sparse system entry by entry
 
 
@@ -71,21 +73,28 @@ def conjugate_gradients(
     return solution, steps
 
 
+def _gram_operations(operator: LinOp) -> float:
+    """The price of a weighted Gram matrix with about two rows in three active, as `weighted_gram` computes it."""
+    height, width = operator.shape
+    if operator.entries > DENSE_GRAM_FILL * height * width:
+        return height * width * (0.35 * width + 20)
+    return 50 * operator.entries**2 / max(height, 1)
+
+
+def _offers_only_products(block: Block) -> bool:
+    """Wide blocks with a costly prox, such as spectral ones, have Jacobians without a cheap matrix."""
+    return block.width > NARROW and block.oracle.cost(block.width) > 30
+
+
 class DenseSystem(System):
     def __init__(self, size: int, maps: Sequence[LinOp], Q: LinOp | None, blocks: Sequence[Block]) -> None:
         super().__init__(size, maps, Q)
-        operations = size**3 / 3 + sum(
-            0.3 * min(op.shape[0] * size, 20 * op.entries**2 / max(op.shape[0], 1) / size) * size for op in maps
-        )
-        passes = 4 * size * size + 3 * sum(op.entries for op in maps)
-        products = sum(
-            size * block.microseconds() * 0.3
-            for block in blocks
-            if block.oracle.cost(block.width) > 30 and block.width > NARROW and not block.oracle.level_entries
-        )
-        self.microseconds = (
-            25 + MICROSECONDS_PER_BLOCKED_OPERATION * operations + MICROSECONDS_PER_ENTRY * passes + products
-        )
+        operations = size**3 / 3 + sum(_gram_operations(operator) for operator in maps)
+        passes = 4 * size * size + 3 * sum(operator.entries for operator in maps)
+        products = sum(0.3 * size * block.microseconds() for block in blocks if _offers_only_products(block))
+        self.microseconds = 25 + MICROSECONDS_PER_BLOCKED_OPERATION * operations + MICROSECONDS_PER_ENTRY * passes
+        self.microseconds += products
+        self._reuses = 0
         self._last: list[tuple[Array, Array] | None] = [None] * len(maps)
 
     @cached_property
@@ -110,6 +119,15 @@ class DenseSystem(System):
             factor = weights.max() / last[0].max() if last[0].any() else 1.0
             if np.abs(weights - factor * last[0]).max() <= 1e-14 * weights.max():
                 return factor * last[1]
+            # A smooth loss's weights drift, and a slightly old Hessian costs fewer steps than a new one costs time.
+            if (
+                0 < weights.min()
+                and np.abs(weights - last[0]).sum() <= STALE_HESSIAN * weights.sum()
+                and self._reuses < 4
+            ):
+                self._reuses += 1
+                return last[1]
+        self._reuses = 0
         weights = np.maximum(weights, 0.0)
         big = matrix is None or self.maps[index].entries > LARGEST_COPY / 4
         gram = self.maps[index].gram(weights) if big else weighted_gram(matrix, np.sqrt(weights))
@@ -174,9 +192,16 @@ class IterativeSystem(System):
         products = sum(2 * op.cost + 4 * op.shape[0] for op in maps) + (0 if Q is None else Q.cost) + 20 * size
         extras = sum(0.3 * block.microseconds() for block in blocks if not block.oracle.entrywise)
         self._one_step = 20 + MICROSECONDS_PER_ENTRY * products + extras
-        self.microseconds, self._tick = 30 * self._one_step, tick
+        # Kinks and penalties make the system ill-conditioned.
+        self.microseconds = (20 if all(block.oracle.smooth for block in blocks) else 80) * self._one_step
+        self._tick = tick
+        self.direct: System | None = None  # takes over once conjugate gradients have proved dearer
+        self._spent = 0.0
 
     def solve(self, own: BlockCurvature, weights: Sequence[BlockCurvature], rhs: Array, accuracy: float) -> Array:
+        if self.direct is not None and self._spent > self.direct.microseconds:
+            self.microseconds = self.direct.microseconds
+            return self.direct.solve(own, weights, rhs, accuracy)
         diagonal = _rough_diagonal(own)
         for operator, weight in zip(self.maps, weights, strict=True):
             diagonal = diagonal + operator.squared_adjoint(_rough_diagonal(weight))
@@ -184,9 +209,10 @@ class IterativeSystem(System):
             diagonal = diagonal + np.sqrt(self.Q.squared_forward(np.ones(self.size)))
         diagonal = np.maximum(diagonal, 1e-12 * diagonal.max())
         solution, steps = conjugate_gradients(
-            self.product(own, weights), lambda r: r / diagonal, rhs, accuracy, 400, self._tick
+            self.product(own, weights), lambda r: r / diagonal, rhs, accuracy, MOST_CG_STEPS, self._tick
         )
         self.microseconds = (steps + 2) * self._one_step
+        self._spent = self.microseconds + (self._spent if steps == MOST_CG_STEPS else 0.0)
         return solution
 
 
@@ -220,7 +246,7 @@ class SparseSystem(System):
         border = sum(len(rows) for rows, _ in self.long) + sum(b.count for b in blocks if b.width > NARROW)
         fill = min(pairs, size * size) + (0 if Q is None else Q.entries) + size
         self.microseconds = (
-            600 + 0.008 * pairs + 0.02 * fill + 0.006 * size**1.5 + 0.02 * border * (fill + 0.01 * border * size)
+            500 + 0.002 * pairs + 0.003 * fill + 0.008 * size**1.5 + 0.02 * border * (fill + 0.01 * border * size)
         )
         self._band: tuple[Array, Array] | None = None
         self._prefers_band = True
@@ -353,10 +379,13 @@ def cheapest_system(
         if choices[0].microseconds < 1500:
             return choices[0]
     entries = sum(op.entries for op in operators)
-    only_products = any(b.width > 300 and b.oracle.cost(b.width) > 30 for b in blocks)
+    only_products = any(block.width > 300 and _offers_only_products(block) for block in blocks)
     if entries <= min(LARGEST_COPY, 0.1 * size * (size + sum(op.shape[0] for op in maps))) and not only_products:
         choices.append(SparseSystem(size, maps, Q, blocks))
     iterative = IterativeSystem(size, maps, Q, blocks, tick)
     best = min(choices, key=lambda system: system.microseconds, default=iterative)
     smooth_only = all(block.oracle.smooth for block in blocks)
-    return best if best.microseconds <= (1 if smooth_only else 20) * iterative.microseconds else iterative
+    if best.microseconds <= (2 if smooth_only else 8) * iterative.microseconds:
+        return best
+    iterative.direct = best
+    return iterative
