@@ -14,6 +14,7 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.canon.canonical import Canonical
 from adamodel.canon.verification import Verification
+from adamodel.distributed import DaskData, without_dask
 from adamodel.expressions import convexity
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
@@ -111,6 +112,8 @@ class Problem:
                 if not constraint.is_dcp():
                     raise convexity.constraint_error(constraint)
             minimized = objective.expr if objective.direction > 0 else -objective.expr
+            if self._of_type(DaskData):
+                minimized = without_dask(minimized, distinct, self.variables())
             canonical = Canonical(minimized, distinct, self._of_type(Parameter | Constant), self.variables())
             self._prepared = canonical, Verification(canonical, distinct)
         self._prepared[0].update(plain)

@@ -68,7 +68,8 @@ class CheckedData(Operation):
             )
         self.owner = owner
         super().__init__((data,), data.shape)
-        known_data(self)
+        if not getattr(data, "distributed", False):  # that is checked on the workers, at the first solve
+            known_data(self)
 
     def text(self, *args: str) -> str:
         return args[0]
@@ -80,7 +81,7 @@ class Labels(CheckedData):
     role = "the labels"
 
     def __init__(self, labels: Any, owner: str) -> None:
-        if not isinstance(labels, Expression) and not sp.issparse(labels):
+        if not (isinstance(labels, Expression) or sp.issparse(labels) or type(labels).__module__.startswith("dask")):
             array = np.asarray(labels)
             # Checked before the cast, which would read "1" as a number and fail on other text without a repair.
             if array.dtype.kind in "US" or (array.dtype == object and any(isinstance(i, str) for i in array.flat)):

@@ -28,6 +28,7 @@ LONGEST_TEXT = 600
 ATOMS: dict[str, Callable[..., Any]] = {}
 # Likewise the report package puts here, under "expression" and "constraint", what gives their LaTeX for a notebook.
 TYPESETTERS: dict[str, Callable[[Any], str | None]] = {}
+DASK: dict[str, Callable[[Any], Any]] = {}  # and the distributed package, what handles Dask arrays
 _PICKLE_STRIDE = 8  # a power of two
 
 
@@ -406,7 +407,7 @@ def cast(value: Any) -> Expression:
     if type(value) is float or type(value) is int or (type(value) is np.ndarray and value.dtype.kind != "O"):
         return leaves.Constant(value)
     if type(value).__module__.startswith("dask"):
-        raise ValueError("A Dask collection would have to be gathered in memory. To allow that, pass its `.compute()`.")
+        return DASK["cast"](value)
     if isinstance(value, constraints.Constraint):
         raise TypeError(f"The constraint `{value}` stands where an expression belongs. Check the parentheses.")
     if isinstance(value, list | tuple) and _holds_expression(value):
