@@ -20,8 +20,11 @@ from adamodel.expressions.data import densified
 from adamodel.expressions.shaping import Reshaped, hstack
 from adamodel.linops.forms import Affine
 from adamodel.oracles.base import Oracle
+from adamodel.oracles.curvature import Curvature
 
 PASS_MICROSECONDS, ENTRY_MICROSECONDS = 5000.0, 5e-4
+TRAVEL_COST = 50.0  # of sending the point and the gradient, in passes over them
+MOST_DIRECTIONS = 16  # Hessian products that share a pass, which bounds what a task sends and returns
 
 
 class Placement:
@@ -60,11 +63,12 @@ class RowTotal(Oracle):
     weight · φ(scales · x) show it the same nominal curvature and typical size of x as the data would in memory.
     """
 
-    smooth, has_prox, second_order = True, False, False
+    smooth, has_prox = True, False
     formula = "a sum over the rows of Dask data, in one pass on the workers"
 
     def __init__(self, program: Program, placement: Placement, settings: list[Array]) -> None:
         self.program, self.placement, self.settings = program, placement, settings
+        self.second_order = program.second_order
         self._blocks: tuple[Any, Blocks] | None = None
         survey = self._reduce(program.survey)
         self.at_zero, reach, curvature = survey[0], survey[1, 0], survey[1, 1:]
@@ -93,9 +97,20 @@ class RowTotal(Oracle):
     def gradient(self, u: Array) -> Array:
         return (self._at(u)[1:] / (self.scales * self.weight)).reshape(u.shape)
 
+    def hessian(self, u: Array) -> Curvature:
+        return Curvature(product=partial(self._hessian_products, u.ravel() / self.scales))
+
+    def _hessian_products(self, point: Array, directions: Array) -> Array:
+        lines = directions.reshape(-1, len(point)) / self.scales
+        products = [
+            self._reduce(partial(self.program.hessian_products, point, lines[start : start + MOST_DIRECTIONS].T)).T
+            for start in range(0, len(lines), MOST_DIRECTIONS)
+        ]
+        return (np.concatenate(products) / (self.scales * self.weight)).reshape(directions.shape)
+
     def cost(self, width: int) -> float:
         entries = sum(node.load()[1].entries for node in self.placement.trace.sources if isinstance(node, DaskData))
-        return (PASS_MICROSECONDS + ENTRY_MICROSECONDS * entries) / (0.7 + 7e-4 * width)
+        return TRAVEL_COST + (PASS_MICROSECONDS + ENTRY_MICROSECONDS * entries) / (0.7 + 7e-4 * width)
 
 
 class Survey(Operation):

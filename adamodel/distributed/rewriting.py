@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from adamodel.atoms.base import Atom
+from adamodel.atoms.bilinear import InnerProduct
 from adamodel.distributed.data import DaskData, refusal
 from adamodel.distributed.loss import Placement, stand_in
 from adamodel.distributed.tracing import Reader, Trace
@@ -24,13 +25,16 @@ from adamodel.expressions.traversal import evaluate, postorder
 
 
 class Separated:
-    """A scalar as the sum of the terms `in_memory` and of `traces`, one for each number of rows."""
+    """A scalar as the sum of the terms `in_memory` and of `traces`.
+
+    There are two traces at most for each number of rows: its losses, and its linear terms, which need only one pass.
+    """
 
     def __init__(self, scalar: Expression, reader: Reader) -> None:
         self.reader = reader
         self.in_memory: list[Expression] = []
-        self.traces: dict[int, Trace] = {}
-        self.written: dict[int, list[Expression]] = {}  # the terms in each trace
+        self.traces: dict[tuple[int, bool], Trace] = {}
+        self.written: dict[tuple[int, bool], list[Expression]] = {}  # the terms in each trace
         pending: list[tuple[Expression, tuple[Expression, ...]]] = [(scalar, ())]
         while pending:
             node, factors = pending.pop()  # the negations and multiples above it, innermost first
@@ -46,6 +50,8 @@ class Separated:
                 pending.append((node.args[node.operand_position], (node, *factors)))
             elif isinstance(node, Reshaped | Sum) and node.args[0].size == 1:
                 pending.append((node.args[0], factors))
+            elif isinstance(node, Sum) and _has_linear_half(rows := node.args[0], reader):
+                pending.append((Add(Sum(rows.args[0]), Sum(rows.args[1]), rows.subtract), factors))
             elif isinstance(node, MatMul) and (product := self._short_product(node)) is not None:
                 pending.append((product, factors))
             else:
@@ -66,17 +72,30 @@ class Separated:
 
     def _add_total(self, node: Expression, factors: tuple[Expression, ...]) -> None:
         summands, loss = node.args[0], None
-        if isinstance(node, MatMul) and node.convex_function and all(arg.ndim == 1 for arg in node.args):
+        if isinstance(node, MatMul | InnerProduct) and node.convex_function and _is_inner_product(node):
             summands = Multiply(*node.args)
         elif isinstance(node, Atom) and summands.size > 1:
             loss = node
         elif not isinstance(node, Sum):
             raise refusal(f"`{node}` is not a sum over the rows.")
-        trace = self.traces.setdefault(summands.shape[0], Trace(summands.shape[0], self.reader))
+        key = summands.shape[0], node.is_affine()
+        trace = self.traces.setdefault(key, Trace(key[0], self.reader))
         if loss is not None and not trace.is_loss(loss):
             raise refusal(f"`{node}` is not a sum over the rows.")
         trace.add(_times(Constant(1.0), factors), summands, loss)
-        self.written.setdefault(trace.height, []).append(_times(node, factors))
+        self.written.setdefault(key, []).append(_times(node, factors))
+
+
+def _is_inner_product(product: Expression) -> bool:
+    """Whether the product is the sum of the products of matching entries."""
+    left, right = product.args
+    return left.shape == right.shape and (left.ndim == 1 or isinstance(product, InnerProduct))
+
+
+def _has_linear_half(node: Expression, reader: Reader) -> TypeGuard[Add]:
+    """Whether it adds a linear term to a loss, row by row, as `exp(z) - y * z` does."""
+    whole = all(arg.shape == node.shape and reader.is_distributed(arg) for arg in node.args)
+    return isinstance(node, Add) and whole and node.args[0].is_affine() != node.args[1].is_affine()
 
 
 def _times(scalar: Expression, factors: Sequence[Expression]) -> Expression:
@@ -95,7 +114,7 @@ def without_dask(objective: Expression, constraints: Sequence[Constraint], varia
         if any(end is not None and reader.is_distributed(end) for end in variable.bounds):
             raise refusal(f"A bound of `{variable}` is Dask data.")
     parts = Separated(objective, reader)
-    losses = [stand_in(trace, str(reduce(Add, parts.written[height]))) for height, trace in parts.traces.items()]
+    losses = [stand_in(trace, str(reduce(Add, parts.written[key]))) for key, trace in parts.traces.items()]
     return reduce(Add, losses + parts.in_memory)
 
 
