@@ -20,6 +20,7 @@ from adamodel.solvers.split import Point, Smooth, SplitForm
 
 LEAST_WORK = 2e4  # below this many entries of data, a product costs less than the bookkeeping
 FIRST_SET = int(P("FS", 30))
+ROUGHNESS = P("WT", 0.1)
 LARGEST_GRAM = 2000
 PROBE = 1e-12  # a step so short that only the kink at zero can act on it
 
@@ -61,16 +62,19 @@ class WorkingSets:
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:
         split, driver, tol = self.split, self.driver, self.judge.tol
-        kept, size = np.zeros(split.size, dtype=bool), FIRST_SET
+        assert split.f.B is not None
+        kept, size = np.zeros(split.size, dtype=bool), max(FIRST_SET, min(split.f.B.shape) // 20)
         gradient, error, target, spent, setbacks = split.f.gradient(x), 1.0, 1.0, 0.0, 0
         while setbacks < 4:
-            violation = split.g.row_means(np.abs(split.g.prox(-PROBE * gradient, PROBE)))
+            violation = split.g.row_means(np.abs(split.g.prox(-PROBE * gradient, PROBE))) / PROBE
             if violation[~kept].any() or not kept.any():
                 needed = (split.g.row_means(np.abs(x)) > 0) | ~self.resting
-                size = max(size if error < 0.5 * target or not kept.any() else int(1.2 * size), 2 * int(needed.sum()))
+                count = int(needed.sum())
+                size = max(int(1.2 * size) if kept.any() else size, 2 * count)
                 kept = self._select(np.where(needed, np.inf, self._rank(violation, gradient)), size)
-                small, target = self._subproblem(kept), max(P("WT", 0.01) * min(error, 1.0), 0.5 * tol)
-                target = 0.5 * tol if kept.all() or not violation[~kept].any() else target
+                # While violators are left outside, the set is a guess that deserves only a rough solve.
+                missing = violation[~kept].max(initial=0.0) / max(np.abs(gradient).max(), 1e-300)
+                small, target = self._subproblem(kept), max(ROUGHNESS * min(missing, 1.0), 0.5 * tol)
             elif target > 0.5 * tol:
                 target = 0.5 * tol
             else:  # the small problem passed and the whole did not, by rounding or by a different idea of size
@@ -98,7 +102,7 @@ class WorkingSets:
     def _rank(self, violation: Array, gradient: Array) -> Array:
         """Violators by violation, and after them the others by how hard the gradient pushes."""
         push = self.split.g.row_means(np.abs(gradient))
-        return np.where(violation > 0, violation / PROBE, -1 / (push + 1e-300))
+        return np.where(violation > 0, violation, -1 / (push + 1e-300))
 
     def _select(self, priority: Array, size: int) -> Array:
         if size > 0.7 * len(priority):

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from math import isfinite, sqrt
 from typing import Any
-
-import numpy as np
 
 from adamodel._typing import Array
 from adamodel.solvers.monitor import Monitor
 from adamodel.solvers.newton.sides import Side
 from adamodel.solvers.split import Point
-
-import os
 
 P = lambda k, v: float(os.environ.get(k, v))
 FIRST_PENALTY, LARGEST_PENALTY = P("K0", 20), P("KMAX", 1e9)

@@ -21,7 +21,8 @@ from adamodel.linops.base import Framed, LinOp, Matrix, Transpose
 from adamodel.oracles.blocks import Block, BlockCurvature, BlockSum
 from adamodel.oracles.cutbox import CutBox
 from adamodel.oracles.piecewise import box
-from adamodel.solvers.newton.systems import LARGEST_COPY, System, cheapest_system
+from adamodel.solvers.newton.choice import cheapest_system
+from adamodel.solvers.newton.system import LARGEST_COPY, System
 from adamodel.solvers.split import Point, Smooth, SplitForm, stacked
 
 
@@ -76,9 +77,10 @@ class Side:
         raise NotImplementedError
 
     def _choose_system(self, tick: Callable[[], None]) -> None:
-        f, blocks = self.f, self.own.function.blocks + self.mapped.function.blocks
+        f = self.f
+        mapped = self.mapped.function.blocks + (f.losses.blocks if f.losses else [])
         maps = [operator for operator in (self.M, f.B) if operator is not None and operator.shape[0]]
-        self.system = cheapest_system(f.size, maps, f.Q, blocks + (f.losses.blocks if f.losses else []), tick)
+        self.system = cheapest_system(f.size, maps, f.Q, self.own.function.blocks, mapped, tick)
 
     def microseconds(self) -> float:
         """The predicted price of a Newton step with its line search."""

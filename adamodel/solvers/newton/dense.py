@@ -1,0 +1,129 @@
+"""Newton systems by a dense Cholesky factor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from adamodel._typing import Array, Explicit
+from adamodel.linops.base import DENSE_GRAM_FILL, LinOp, Matrix, as_dense, positions, weighted_gram
+from adamodel.oracles.blocks import Block, BlockCurvature
+from adamodel.oracles.curvature import Curvature
+from adamodel.solvers.newton.system import (
+    LARGEST_COPY,
+    MICROSECONDS_PER_BLOCKED_OPERATION,
+    Solve,
+    System,
+    factor_rows,
+    offers_only_products,
+)
+from adamodel.solvers.split import MICROSECONDS_PER_ENTRY
+
+STALE_HESSIAN = 0.1  # how far, relatively, the weights may drift before their Gram matrix is formed again
+
+
+def _gram_operations(operator: LinOp) -> float:
+    """The price of a weighted Gram matrix with about two rows in three active, as `weighted_gram` computes it."""
+    height, width = operator.shape
+    if operator.entries > DENSE_GRAM_FILL * height * width:
+        return height * width * (0.35 * width + 20)
+    return 50 * operator.entries**2 / max(height, 1)
+
+
+class DenseSystem(System):
+    def __init__(self, size: int, maps: Sequence[LinOp], Q: LinOp | None, blocks: Sequence[Block]) -> None:
+        super().__init__(size, maps, Q)
+        operations = size**3 / 3 + sum(_gram_operations(operator) for operator in maps)
+        passes = 4 * size * size + 3 * sum(operator.entries for operator in maps)
+        products = sum(0.3 * size * block.microseconds() for block in blocks if offers_only_products(block))
+        self.microseconds = 25 + MICROSECONDS_PER_BLOCKED_OPERATION * operations + MICROSECONDS_PER_ENTRY * passes
+        self.microseconds += products
+        self._reuses = 0
+        self._last: list[tuple[Array, Array] | None] = [None] * len(maps)
+
+    @cached_property
+    def _explicit(self) -> list[Explicit | None]:
+        """Each map as a matrix, or None for one that is too big to copy and is read in chunks."""
+        matrices = [
+            op.explicit() if isinstance(op, Matrix) or op.entries <= LARGEST_COPY / 4 or not op.sliceable else None
+            for op in self.maps
+        ]
+        return [m if m is None or m.shape[0] * m.shape[1] > 60_000 else as_dense(m) for m in matrices]
+
+    @cached_property
+    def _Q(self) -> Array | None:
+        return None if self.Q is None else as_dense(self.Q.explicit())
+
+    def _diagonal_part(self, index: int, weights: Array) -> Array:
+        matrix, last = self._explicit[index], self._last[index]
+        if isinstance(matrix, np.ndarray) and matrix.size <= 4000:
+            return matrix.T @ (matrix * weights[:, None])
+        if last is not None:
+            # Equations and squares keep their weights, up to the factor by which the penalty grew.
+            factor = weights.max() / last[0].max() if last[0].any() else 1.0
+            if np.abs(weights - factor * last[0]).max() <= 1e-14 * weights.max():
+                return factor * last[1]
+            # A smooth loss's weights drift, and a slightly old Hessian costs fewer steps than a new one costs time.
+            if (
+                0 < weights.min()
+                and np.abs(weights - last[0]).sum() <= STALE_HESSIAN * weights.sum()
+                and self._reuses < 4
+            ):
+                self._reuses += 1
+                return last[1]
+        self._reuses = 0
+        weights = np.maximum(weights, 0.0)
+        big = matrix is None or self.maps[index].entries > LARGEST_COPY / 4
+        gram = self.maps[index].gram(weights) if big else weighted_gram(matrix, np.sqrt(weights))
+        self._last[index] = weights, gram
+        return gram
+
+    def matrix(self, own: BlockCurvature, weights: Sequence[BlockCurvature]) -> Array:
+        total = np.zeros((self.size, self.size)) if self._Q is None else self._Q.copy()
+        for index, weight in enumerate(weights):
+            total += self._diagonal_part(index, weight.diagonal)
+            for block, extra in weight.extras:
+                matrix = self._explicit[index]
+                rows = self.maps[index].rows(block.place).explicit() if matrix is None else matrix[block.place]
+                total += _sandwich(rows, block, extra)
+        total.ravel()[:: self.size + 1] += own.diagonal
+        for block, extra in own.extras:
+            places = positions(block.place).reshape(block.shape)
+            total[places[:, :, None], places[:, None, :]] += extra.dense(*block.shape)
+        return total
+
+    def solve(self, own: BlockCurvature, weights: Sequence[BlockCurvature], rhs: Array, accuracy: float) -> Array:
+        return (cholesky(self.matrix(own, weights)) or np.zeros_like)(rhs)
+
+
+def cholesky(matrix: Array) -> Solve | None:
+    """The solver of a positive definite matrix, whose diagonal this may raise a little."""
+    for lift in (0.0, 1e-14, 1e-12, 1e-9, 1e-6):
+        if lift:  # rounding left the matrix indefinite
+            matrix.ravel()[:: len(matrix) + 1] += lift * np.maximum(matrix.diagonal(), 1e-3 * matrix.diagonal().max())
+        factor, failure = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        if not failure:
+            return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]  # noqa: B023
+    return None
+
+
+def _sandwich(rows: Explicit, block: Block, extra: Curvature) -> Array:
+    """rowsᵀ · extra · rows."""
+    total: Any = 0.0
+    dense = isinstance(rows, np.ndarray)
+    for vectors, coefficients in extra.factors:
+        if dense:
+            images = (vectors[:, None, :] @ rows.reshape(*block.shape, -1))[:, 0]
+        else:
+            images = as_dense(factor_rows(vectors, np.arange(block.size), block.size) @ rows)
+        total = total + images.T @ (coefficients * images)
+    if extra.product is not None:
+        columns = as_dense(rows).T
+        total = (
+            total + (extra.gain * extra.product(columns.reshape(-1, *block.shape))).reshape(columns.shape) @ columns.T
+        )
+    return total

@@ -1,0 +1,175 @@
+"""Sizes and re-solves: each figure is a ratio of two measurements of one run.
+
+python benchmarks/scale.py [path] [simplex] [sparse_logistic] [deblurring] [loop] [imports]
+"""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import fft
+from scipy.sparse.linalg import LinearOperator
+from scipy.special import expit
+
+import adamodel as am
+
+
+def timed(function, repeats=1):
+    """The last result and the best time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def extra_bytes(function):
+    """The peak of what NumPy, SciPy and Python allocate during the call. Tracing is slow, so time another call."""
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def solved(objective, constraints=(), **options):
+    problem = am.Problem(objective, constraints)
+    problem.solve(**options)
+    assert problem.status == am.OPTIMAL, problem.message
+    return problem
+
+
+def path():
+    """50 lasso problems on 200 x 500 data, through one Parameter."""
+    import cvxpy
+
+    random = np.random.default_rng(0)
+    data = random.standard_normal((200, 500))
+    target = data[:, :20] @ random.standard_normal(20) + 0.5 * random.standard_normal(200)
+    weights = np.abs(data.T @ target).max() * np.logspace(0, -2, 50)
+
+    def walk(cp, **options):
+        x, weight = cp.Variable(500), cp.Parameter(nonneg=True)
+        problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(data @ x - target) + weight * cp.norm1(x)))
+        return np.array([problem.solve(**options) for weight.value in weights])  # noqa: B020
+
+    ours, our_time = timed(lambda: walk(am), 3)
+    back_ends = {"CLARABEL": {}, "OSQP": {}, "SCS": {"eps": 1e-6}, "HIGHS": {}}
+    runs = {name: timed(lambda: walk(cvxpy, solver=name, **options)) for name, options in back_ends.items()}  # noqa: B023
+    assert np.all(ours <= runs["CLARABEL"][0] * (1 + 1e-6))
+    seconds, name = min((seconds, name) for name, (values, seconds) in runs.items() if np.allclose(values, ours, 1e-5))
+    return f"{seconds / our_time:.0f}x CVXPY with {name} ({our_time:.2f} s against {seconds:.2f} s)"
+
+
+def simplex():
+    """Least squares on a simplex with 1,000,000 x 100 dense data."""
+    random = np.random.default_rng(0)
+    data = random.standard_normal((1_000_000, 100))
+    target = data @ random.dirichlet(np.full(100, 0.1)) + random.standard_normal(len(data))
+    x = am.Variable(100)
+
+    def solve():
+        return solved(am.Minimize(am.sum_squares(data @ x - target)), [x >= 0, am.sum(x) == 1], warm_start=False)
+
+    problem, seconds = timed(solve)
+    gradient = 2 * data.T @ (data @ x.value - target)
+    assert gradient @ x.value - gradient.min() <= 1e-6 * problem.value  # the Frank-Wolfe gap
+    return f"{extra_bytes(solve) / data.nbytes:.2f}x the data in extra memory ({seconds:.1f} s)"
+
+
+def sparse_logistic():
+    """l1 logistic regression on 1,000,000 x 100,000 sparse data with 2e7 nonzeros."""
+    from sklearn.linear_model import LogisticRegression
+
+    random, rows, columns, per_row = np.random.default_rng(0), 1_000_000, 100_000, 20
+    bands = columns // per_row  # one entry in each band of columns, so that none repeats
+    places = (random.integers(bands, size=(rows, per_row)) + bands * np.arange(per_row)).astype(np.int32)
+    starts = per_row * np.arange(rows + 1, dtype=np.int32)
+    data = sp.csr_array((random.standard_normal(places.size), places.ravel(), starts), shape=(rows, columns))
+    truth = random.standard_normal(columns) * (random.random(columns) < 0.05)
+    labels = np.where(random.random(rows) < expit(data @ truth), 1.0, -1.0)
+    weight = 0.1 * np.abs(data.T @ labels).max() / 2
+
+    def solve():
+        x = am.Variable(columns)
+        return solved(am.Minimize(am.logistic_loss(data @ x, labels) + weight * am.norm1(x)))
+
+    def liblinear(tol):
+        model = LogisticRegression(
+            C=1 / weight, l1_ratio=1, solver="liblinear", fit_intercept=False, tol=tol, random_state=0
+        )
+        return model.fit(data, labels).coef_.ravel()
+
+    problem, seconds = timed(solve)
+    for tol in (1e-3, 1e-4, 1e-5, 1e-6):  # its loosest tolerance that is as accurate
+        theirs, their_seconds = timed(lambda: liblinear(tol))  # noqa: B023
+        value = np.logaddexp(0, -labels * (data @ theirs)).sum() + weight * np.abs(theirs).sum()
+        assert problem.value <= value * (1 + 1e-6)
+        if value <= problem.value * (1 + 1e-6):
+            break
+    size = data.data.nbytes + data.indices.nbytes + data.indptr.nbytes
+    return (
+        f"{seconds / their_seconds:.2f}x liblinear's time ({seconds:.1f} s against {their_seconds:.1f} s), "
+        f"{extra_bytes(solve) / size:.2f}x the data in extra memory"
+    )
+
+
+def deblurring():
+    """Total-variation deblurring through an FFT LinearOperator, to 1e-4."""
+
+    def solve(side):
+        random, grid = np.random.default_rng(0), np.indices((side, side)) / side
+        image = sum(level * (np.abs(grid - random.random((2, 1, 1))).max(axis=0) < 0.2) for level in random.random(8))
+        response = np.exp(-2 * (2 * np.pi) ** 2 * np.add.outer(fft.fftfreq(side) ** 2, fft.rfftfreq(side) ** 2))
+
+        def blur(pixels):
+            return fft.irfft2(response * fft.rfft2(pixels.reshape(side, side)), (side, side)).ravel()
+
+        operator = LinearOperator((side * side, side * side), matvec=blur, rmatvec=blur, dtype=float)
+        seen, U = blur(image) + 0.02 * random.standard_normal(side * side), am.Variable((side, side))
+        fit = 0.5 * am.sum_squares(operator @ am.vec(U, order="C") - seen)
+        return solved(am.Minimize(fit + 0.01 * am.tv(U)), tol=1e-4)
+
+    problem, seconds = timed(lambda: solve(512))
+    small, large = (extra_bytes(lambda: solve(side)) / side**2 for side in (256, 512))  # noqa: B023
+    iterations = problem.solver_stats.num_iters
+    return (
+        f"{large:.0f} bytes a pixel at 512 x 512, {small:.0f} at 256 x 256 ({seconds:.1f} s, {iterations} iterations)"
+    )
+
+
+def loop():
+    """A model of n terms and n constraints, built in a Python loop."""
+
+    def solve(count):
+        targets, x = np.random.default_rng(0).standard_normal(count), am.Variable(count + 1)
+        cost, constraints = 0, []
+        for i in range(count):
+            cost += am.square(x[i] - targets[i])
+            constraints.append(x[i] + x[i + 1] <= 1)
+        return solved(am.Minimize(cost), constraints)
+
+    small, large = (timed(lambda: solve(count), 5)[1] for count in (1000, 10_000))  # noqa: B023
+    return f"10,000 take {large / small:.1f}x the time of 1,000 ({large:.2f} s against {small:.3f} s)"
+
+
+def imports():
+    """`import adamodel` beside the SciPy parts that it loads."""
+
+    def seconds(modules):
+        program = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
+        return min(float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(15))
+
+    ours, theirs = seconds("adamodel"), seconds("scipy.linalg, scipy.sparse.linalg, scipy.special")
+    return f"{ours / theirs:.2f}x SciPy's ({ours:.3f} s against {theirs:.3f} s)"
+
+
+BENCHMARKS = {function.__name__: function for function in (path, simplex, sparse_logistic, deblurring, loop, imports)}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or BENCHMARKS:
+        print(f"{name:16} {BENCHMARKS[name]()}", flush=True)
