@@ -1,0 +1,116 @@
+"""The package as a whole: its public names, the order of its layers, and what importing it costs."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from importlib import metadata, resources
+from pathlib import Path
+
+import pytest
+
+import adamodel as am
+
+PACKAGE = Path(am.__file__).parent
+PINNED = Path(__file__).with_name("public_interface.txt")
+METHODS = {
+    "Expression": "cumsum flatten max mean min ptp reshape set_label std sum trace var",
+    "Variable": "project",
+    "Constraint": "set_label violation",
+    "Minimize": "solve",
+    "Problem": "explain is_dcp solve",
+}
+# A module imports only from its own layer and from those before it.
+LAYERS = (  # noqa: SIM905
+    "_typing _version errors linops oracles solvers expressions atoms custom distributed canon report "
+    "objectives options problem comparison bridge __init__"
+).split()
+LANGUAGE = {"expressions", "atoms", "custom"}
+
+
+def described(name, item):
+    """A line of the pinned interface. Annotations are left out: they can change without breaking a caller."""
+    if name == "__version__" or name in ("Expression", "Constraint"):  # these two are not for users to construct
+        return name
+    if isinstance(item, str):
+        return f"{name} = {item!r}"
+    if inspect.isclass(item) and issubclass(item, Exception):
+        return f"{name} extends {', '.join(base.__name__ for base in item.__bases__)}"
+    parameters = inspect.signature(item).parameters.values()
+    return f"{name}{inspect.Signature([p.replace(annotation=p.empty) for p in parameters])}"
+
+
+def interface():
+    items = {name: getattr(am, name) for name in am.__all__}
+    items |= {f"{kind}.{name}": getattr(items[kind], name) for kind, names in METHODS.items() for name in names.split()}
+    return [described(name, items[name]) for name in sorted(items)]
+
+
+def test_public_interface_is_as_pinned():
+    now, pinned = set(interface()), set(PINNED.read_text(encoding="utf-8").splitlines())
+    assert not pinned - now, "Programs rely on these. Only an added optional argument may change such a line."
+    assert not now - pinned, f"A public name is there for good. If these are meant, add them to {PINNED.name}."
+    assert len(set(am.__all__)) == len(am.__all__)
+
+
+def test_nothing_is_exported_by_accident():
+    exported = {name for name, item in vars(am).items() if not name.startswith("_") and not inspect.ismodule(item)}
+    assert exported == set(am.__all__) - {"__version__"}
+
+
+def imported_layers(path):
+    """Imports inside functions count too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, layer, *_ in (f"{prefix}{alias.name}.__init__".split(".") for alias in node.names):
+                if package == "adamodel":
+                    yield layer if layer in LAYERS else "__init__"
+
+
+def test_imports_follow_the_layers():
+    wrong = set()
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for used in imported_layers(path):
+            if LAYERS.index(used) > LAYERS.index(own) or (own in LANGUAGE and used == "solvers"):
+                wrong.add((path.relative_to(PACKAGE).as_posix(), used))
+    assert wrong <= {("objectives.py", "problem")}  # `Minimize(...).solve()` makes a Problem
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+def test_import_and_a_solve_load_no_heavy_package():
+    solve = "am.Minimize(am.square(am.Variable() - 1)).solve()"
+    loaded = python(f"import sys, adamodel as am; {solve}; print(*sys.modules)").stdout.split()
+    assert "adamodel" in loaded
+    assert not {"sympy", "matplotlib", "pandas", "dask", "distributed", "tqdm", "cvxpy"} & set(loaded)
+
+
+def test_version_and_typing_marker():
+    assert re.fullmatch(r"\d+\.\d+\.\d+\S*", am.__version__)
+    assert resources.files("adamodel").joinpath("py.typed").is_file()
+
+
+@pytest.mark.parametrize(
+    ("extra", "module", "use"),
+    [
+        (
+            "plot",
+            "matplotlib",
+            "p = am.Problem(am.Minimize(am.Variable() ** 2)); p.solve(record=True); p.history.plot()",
+        ),
+        ("cvxpy", "cvxpy", "am.register_with_cvxpy()"),
+        ("cvxpy", "cvxpy", "am.from_cvxpy(None)"),
+        ("dask", "dask", "am.distributed.cluster.dask_array()"),
+    ],
+)
+def test_a_missing_extra_gives_its_install_command(extra, module, use):
+    result = python(f"import sys; sys.modules[{module!r}] = None; import adamodel as am; {use}")
+    error = result.stderr.splitlines()[-1]
+    assert error.startswith("ImportError") and f'pip install ".[{extra}]"' in error
+    assert extra in metadata.metadata("adamodel").get_all("Provides-Extra")
