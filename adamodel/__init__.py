@@ -3,6 +3,9 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from adamodel import atoms as _atoms
 from adamodel._version import __version__
 from adamodel.atoms.affine import *  # noqa: F403
@@ -17,17 +20,40 @@ from adamodel.atoms.norms import *  # noqa: F403
 from adamodel.atoms.powers import *  # noqa: F403
 from adamodel.atoms.quadratic import *  # noqa: F403
 from adamodel.atoms.statistics import *  # noqa: F403
-from adamodel.bridge import from_cvxpy, register_with_cvxpy
-from adamodel.comparison import compare
-from adamodel.custom import check_atom, custom_atom, elementwise
 from adamodel.errors import DCPError, ParameterError, SolverError
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.objectives import Maximize, Minimize
 from adamodel.options import CVXPY_SOLVERS as _CVXPY_SOLVERS
-from adamodel.problem import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT, Problem
-from adamodel.solvers.direct import solve_oracles
+from adamodel.outcome import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT
+from adamodel.problem import Problem
+
+if _TYPE_CHECKING:
+    from adamodel.bridge import from_cvxpy, register_with_cvxpy
+    from adamodel.comparison import compare
+    from adamodel.custom import check_atom, custom_atom, elementwise
+    from adamodel.solvers.direct import solve_oracles
+else:
+    # Most programs never use these, so they are loaded on first use.
+    _HOMES = {
+        "from_cvxpy": "bridge",
+        "register_with_cvxpy": "bridge",
+        "compare": "comparison",
+        "check_atom": "custom",
+        "custom_atom": "custom",
+        "elementwise": "custom",
+        "solve_oracles": "solvers.direct",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"adamodel has no {name!r}. The manual's atom table lists what it has.")
+        return getattr(_import_module(f"adamodel.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})
+
 
 # Programs written for CVXPY test for these statuses. adamodel never gives them: when unsure, it says `user_limit`.
 INFEASIBLE_INACCURATE, UNBOUNDED_INACCURATE = "infeasible_inaccurate", "unbounded_inaccurate"

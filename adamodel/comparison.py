@@ -11,7 +11,8 @@ import numpy as np
 
 from adamodel.errors import SolverError
 from adamodel.options import Options
-from adamodel.problem import OPTIMAL, OPTIMAL_INACCURATE, Problem
+from adamodel.outcome import OPTIMAL, OPTIMAL_INACCURATE
+from adamodel.problem import Problem
 from adamodel.report.comparison import Comparison, Run
 from adamodel.solvers.methods import METHODS, Method
 from adamodel.solvers.monitor import Monitor, Progress

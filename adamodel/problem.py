@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
-from math import inf
-from time import perf_counter
-from typing import Any
+from collections.abc import Callable, Iterable
+from math import inf, nan
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adamodel._typing import Array
 from adamodel.canon.canonical import Canonical
+from adamodel.canon.resources import collector_paused
 from adamodel.canon.verification import Verification
 from adamodel.distributed import DaskData, without_dask
 from adamodel.expressions import convexity
@@ -22,26 +21,24 @@ from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.expressions.traversal import postorder
 from adamodel.objectives import Objective
 from adamodel.options import Options, named_method
-from adamodel.report.explanation import Explanation
-from adamodel.report.latex import problem_latex
+from adamodel.outcome import (
+    INFEASIBLE,
+    OPTIMAL,
+    UNATTAINED_MESSAGE,
+    UNBOUNDED,
+    UNBOUNDED_MESSAGE,
+    USER_LIMIT,
+    SolverStats,
+    conflict_message,
+    unfinished_message,
+)
 from adamodel.report.watching import Watch
 from adamodel.solvers.engine import Engine, Result
 from adamodel.solvers.methods import Method, choose_method
-from adamodel.solvers.monitor import Monitor
+from adamodel.solvers.monitor import Monitor, Stop
 
-OPTIMAL, OPTIMAL_INACCURATE, USER_LIMIT = "optimal", "optimal_inaccurate", "user_limit"
-INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
-
-
-@dataclass(frozen=True)
-class SolverStats:
-    """`solver_name` is the adaptive method that ran and `num_iters` its iterations; `polish_iters` counts Newton steps."""
-
-    solver_name: str
-    num_iters: int
-    polish_iters: int
-    setup_time: float
-    solve_time: float
+if TYPE_CHECKING:
+    from adamodel.report.explanation import Explanation
 
 
 class Problem:
@@ -53,7 +50,7 @@ class Problem:
         self._objective, self._constraints = objective, _checked_constraints(constraints)
         self.status: str | None = None
         self.value: float | None = None
-        self.message = ""  # for any status but optimal: what happened
+        self.message = ""  # what happened, unless it is a plain optimum
         self.solver_stats: SolverStats | None = None
         self.history: Any = None
         self._forget()
@@ -61,6 +58,7 @@ class Problem:
     def _forget(self) -> None:
         self._leaves: list[Expression] | None = None
         self._prepared: tuple[Canonical, Verification] | None = None
+        self._solving = False
         self._warm: tuple[Array | None, Array | None] = None, None
 
     @property
@@ -102,28 +100,37 @@ class Problem:
     def is_dcp(self, dpp: bool = False) -> bool:
         return self._objective.is_dcp() and all(constraint.is_dcp() for constraint in self._constraints)
 
-    def _canonical(self, plain: bool = False) -> Canonical:
-        if self._prepared is None:
-            objective = self._objective
-            if not objective.is_dcp():
-                raise convexity.objective_error(objective.expr, objective.direction > 0)
-            distinct = list({id(constraint): constraint for constraint in self._constraints}.values())
-            for constraint in distinct:
-                if not constraint.is_dcp():
-                    raise convexity.constraint_error(constraint)
-            minimized = objective.expr if objective.direction > 0 else -objective.expr
-            if self._of_type(DaskData):
-                minimized = without_dask(minimized, distinct, self.variables())
-            canonical = Canonical(minimized, distinct, self._of_type(Parameter | Constant), self.variables())
-            self._prepared = canonical, Verification(canonical, distinct)
-        self._prepared[0].update(plain)
+    def _canonical(self, plain: bool = False, tick: Callable[[], None] = lambda: None) -> Canonical:
+        """The canonical form for the current data. `tick` is called often, and may raise to stop the work."""
+        with collector_paused():
+            self._prepared = self._prepared or self._prepare(tick)
+            if not self._solving:  # a callback may call explain()
+                self._prepared[0].update(plain, tick)
         return self._prepared[0]
+
+    def _prepare(self, tick: Callable[[], None]) -> tuple[Canonical, Verification]:
+        objective = self._objective
+        if not objective.is_dcp():
+            raise convexity.objective_error(objective.expr, objective.direction > 0)
+        distinct = list({id(constraint): constraint for constraint in self._constraints}.values())
+        for constraint in distinct:
+            if not constraint.is_dcp():
+                raise convexity.constraint_error(constraint)
+        minimized = objective.expr if objective.direction > 0 else -objective.expr
+        if self._of_type(DaskData):
+            minimized = without_dask(minimized, distinct, self.variables())
+        canonical = Canonical(minimized, distinct, self._of_type(Parameter | Constant), self.variables(), tick)
+        return canonical, Verification(canonical, distinct)
 
     def explain(self, plain: bool = False) -> Explanation:
         """How the model is split into f, g and h∘A, and which method "auto" picks. `plain` shows the paper's split."""
+        from adamodel.report.explanation import Explanation
+
         return Explanation(self._objective.direction, self._canonical(plain))
 
     def _repr_latex_(self) -> str | None:
+        from adamodel.report.latex import problem_latex
+
         return problem_latex(self._objective.direction, self._objective.expr, self._constraints)
 
     def solve(self, solver: str | None = "auto", **given: Any) -> float:
@@ -132,27 +139,35 @@ class Problem:
         The options are `tol`, `max_iters`, `time_limit`, `verbose`, `warm_start`, `callback`, `record`, `polish`,
         `plain`, `gamma0`, `t`, `norm_A`, `progress`, `rule` and `pi`; the manual explains each.
         """
-        started = perf_counter()
         options, method = Options.checked(given), named_method(solver)
-        canonical = self._canonical(options.plain)
-        method = method or choose_method(canonical.split)[0]
-        method.check(canonical.split)
-        watch = Watch(self, canonical, method.name, options)
-        monitor = Monitor(options.max_iters, options.time_limit, watch.observers, started)
-        setup_time, status = monitor.seconds, None
+        if self._solving:
+            raise RuntimeError("This problem is already being solved. Give each thread or callback its own Problem.")
+        monitor = Monitor(options.max_iters, options.time_limit)
         try:
-            status = self._run(canonical, method, options, monitor)
-        finally:
-            solve_time = monitor.seconds - setup_time
-            self.solver_stats = SolverStats(
-                method.name, monitor.iterations, monitor.polish_iterations, setup_time, solve_time
-            )
-            self.history = watch.history
-            watch.close(status, self.value, self.solver_stats)
-        if self.message and status != UNBOUNDED and status != INFEASIBLE:
+            canonical = self._canonical(options.plain, monitor.check_time)
+        except Stop:
+            self.status, self.value, self.history = USER_LIMIT, nan, None
+            self.message = "The solve ended as user_limit: time_limit was reached during set-up, before any iteration."
+            self.solver_stats = SolverStats("auto" if method is None else method.name, 0, 0, monitor.seconds, 0.0)
+        else:
+            self._watched_run(canonical, method or choose_method(canonical.split)[0], options, monitor)
+        if self.message and self.status not in (INFEASIBLE, UNBOUNDED):
             warnings.warn(self.message, stacklevel=2)
         assert self.value is not None
         return self.value
+
+    def _watched_run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> None:
+        method.check(canonical.split, options.settings)
+        watch = Watch(self, canonical, method.name, options)
+        monitor.observers, setup_time, status = watch.observers, monitor.seconds, None
+        try:
+            self._solving = True
+            status = self._run(canonical, method, options, monitor)
+        finally:
+            self._solving, self.history = False, watch.history
+            counts = monitor.iterations, monitor.polish_iterations
+            self.solver_stats = SolverStats(method.name, *counts, setup_time, monitor.seconds - setup_time)
+            watch.close(status, self.value, self.solver_stats)
 
     def _run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> str | None:
         assert self._prepared is not None
@@ -196,11 +211,10 @@ class Problem:
         self.status, self.value = result.status, value
         usable = result.y is not None and np.isfinite(result.y).all() and np.isfinite(x).all()
         self._warm = (x, result.y) if usable else (None, None)
-        self.message = (
-            ""
-            if result.status == OPTIMAL
-            else f"The solve ended with status {result.status}: {result.reason}. The variables hold the last point, and solving again goes on from it."
-        )
+        if result.status != OPTIMAL:
+            self.message = unfinished_message(result.status, result.reason)
+        else:
+            self.message = UNATTAINED_MESSAGE if result.unattained else ""
         return None
 
     def _no_answer(self, status: str, conflict: list[Any]) -> None:
@@ -210,16 +224,12 @@ class Problem:
             constraint.dual_value = None
         self.status, self._warm = status, (None, None)
         self.value = self._objective.direction * (inf if status == INFEASIBLE else -inf)
-        self.message = (
-            _conflict_message(conflict)
-            if status == INFEASIBLE
-            else "The objective improves without limit along a feasible ray. A bound or a constraint may be missing."
-        )
+        self.message = conflict_message(conflict) if status == INFEASIBLE else UNBOUNDED_MESSAGE
 
     def __getstate__(self) -> dict[str, Any]:
         # Nodes go first, children before parents, so that neither pickle nor deepcopy recurses along a long model.
         return {"_nodes": postorder(self._roots())} | {
-            k: v for k, v in vars(self).items() if k not in ("_leaves", "_prepared")
+            k: v for k, v in vars(self).items() if k not in ("_leaves", "_prepared", "_solving")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -258,15 +268,3 @@ def _checked_constraints(constraints: Any) -> list[Constraint]:
             )
             raise TypeError(f"Constraint {index} is a {type(item).__name__}, not a constraint. {hint}")
     return listed
-
-
-def _conflict_message(origins: list[Any]) -> str:
-    names = [
-        f"`{origin}`"
-        if isinstance(origin, Constraint)
-        else f"the attributes of `{origin}`"
-        if isinstance(origin, Variable)
-        else f"the domain of `{origin}`"
-        for origin in origins[:12]
-    ]
-    return f"No point meets all of these: {'; '.join(names)}{f'; and {len(origins) - 12} more' if len(origins) > 12 else ''}."

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 
 import adamodel as am
 from adamodel.distributed import cluster, loss
-from adamodel.distributed.rewriting import value_of
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
@@ -105,7 +104,7 @@ def passes(monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_answer_is_that_in_memory(name):
     problem, _ = assert_same_answer(MODELS[name], as_dask())
-    assert value_of(problem.objective.expr) == pytest.approx(problem.value, rel=1e-9) or "indicator" in str(problem)
+    assert problem.objective.value == pytest.approx(problem.value, rel=1e-9) or "indicator" in str(problem)
 
 
 @pytest.mark.parametrize(
@@ -180,6 +179,20 @@ def test_derivatives_match_differences(name):
     assert np.allclose(oracle.hessian(point).apply(directions)[-1], bend, rtol=1e-4, atol=1e-7)
 
 
+def test_an_unbounded_model_is_never_optimal():
+    m = as_dask()
+    problem = am.Problem(am.Minimize(am.sum(am.exp(m.D @ m.x + m.c)) + m.c))
+    with pytest.warns(UserWarning, match="user_limit"):
+        problem.solve(max_iters=1000)
+
+
+def test_a_limit_with_an_indicator_gives_the_value_at_the_last_point():
+    m = as_dask()
+    with pytest.warns(UserWarning, match="max_iters"):
+        value = am.Minimize(MODELS["squared norm"](m)).solve(max_iters=2)
+    assert value == pytest.approx(np.mean((MATRIX @ m.x.value - B) ** 2))
+
+
 def test_a_zero_column():
     matrix = MATRIX * (np.arange(N) > 0)
     assert_same_answer(MODELS["lasso"], as_dask(matrix), Model(matrix))
@@ -238,9 +251,9 @@ def test_printing_computes_nothing_and_explain_names_the_terms():
 def test_values_of_sums_and_of_rows():
     m = as_dask()
     error = am.sqrt(am.mean(am.abs(m.D @ m.x - m.b)))
-    assert value_of(error) is None
+    assert error.value is None
     m.x.value = np.ones(N)
-    assert value_of(error) == pytest.approx(np.abs(MATRIX.sum(axis=1) - B).mean() ** 0.5)
+    assert error.value == pytest.approx(np.abs(MATRIX.sum(axis=1) - B).mean() ** 0.5)
     with pytest.raises(ValueError, match="gathered in memory"):
         _ = (m.D @ m.x).value
 
@@ -304,7 +317,7 @@ def test_bad_data_is_named(build, message):
 
 def test_negative_row_weights_are_not_convex():
     m = as_dask()
-    with pytest.raises(ValueError, match="<1200 dask>"):
+    with pytest.raises(am.DCPError, match="both signs"):
         am.Minimize(m.b @ am.square(m.D @ m.x)).solve()
 
 
@@ -356,7 +369,7 @@ class TestOnACluster:
         problem = am.Problem(am.Minimize(weights @ am.logistic_loss(matrix @ x, labels) + am.norm1(x)))
         problem.solve()
         assert str(problem.explain())
-        assert value_of(am.sum_squares(matrix @ x - labels)) > 0
+        assert am.sum_squares(matrix @ x - labels).value > 0
         assert problem.status == "optimal"
         assert len(received) > problem.solver_stats.num_iters
         assert max(received) < 300 + 8 * N * loss.MOST_DIRECTIONS

@@ -240,7 +240,9 @@ def test_a_dask_array_is_never_gathered_in_silence():
     import dask.array
 
     with pytest.raises(ValueError, match="compute"):
-        am.log_det(dask.array.eye(3))
+        _ = am.log_det(dask.array.eye(3)).value
+    with pytest.raises(ValueError, match="compute"):
+        am.Parameter(3, value=dask.array.ones(3))
 
 
 def test_other_operands_of_the_wrapped_classes_behave_as_before():

@@ -68,7 +68,7 @@ class CheckedData(Operation):
             )
         self.owner = owner
         super().__init__((data,), data.shape)
-        if not getattr(data, "distributed", False):  # that is checked on the workers, at the first solve
+        if not data.distributed:  # that is checked on the workers, at the first solve
             known_data(self)
 
     def text(self, *args: str) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,9 +37,11 @@ class Canonical:
         constraints: Sequence[Constraint],
         data: Sequence[Expression],
         variables: Sequence[Variable],
+        tick: Callable[[], None],
     ) -> None:
         """`data` lists every parameter and constant, since some are read only by oracles."""
-        self.lifted = Lifted(objective, constraints, variables)
+        self.lifted = Lifted(objective, constraints, variables, tick)
+        tick()
         self.linearizer = Linearizer(self.lifted, data)
         self.memory = Memory()
         self._operators = Operators()
@@ -50,10 +52,11 @@ class Canonical:
     def split(self) -> SplitForm:
         return self.assignment.split
 
-    def update(self, plain: bool = False) -> None:
+    def update(self, plain: bool, tick: Callable[[], None]) -> None:
         """Bring the split form up to date with the data."""
         was_plain, self._plain = self._plain, None  # if this fails halfway, the next call starts over
-        if self.linearizer.refresh() or was_plain != plain:
+        if self.linearizer.refresh(tick) or was_plain != plain:
+            tick()
             with np.errstate(all="ignore"):
                 self._assign(plain)
         self._plain = plain

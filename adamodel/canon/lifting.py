@@ -8,11 +8,12 @@ structure alone, so it holds for any values of the parameters.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from adamodel._typing import Shape
 from adamodel.atoms.base import Atom, Definition, Total
+from adamodel.canon.resources import MOST_ENTRIES, too_large
 from adamodel.expressions.arithmetic import Add, Divide, Multiply, Negate
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint, Inequality
@@ -50,7 +51,13 @@ class Cost(NamedTuple):
 
 
 class Lifted:
-    def __init__(self, objective: Expression, constraints: Sequence[Constraint], variables: Sequence[Variable]) -> None:
+    def __init__(
+        self,
+        objective: Expression,
+        constraints: Sequence[Constraint],
+        variables: Sequence[Variable],
+        tick: Callable[[], None],
+    ) -> None:
         self.objective = objective
         self.stand_ins: dict[int, Expression] = {}
         self.variables: list[Variable] = []  # the user's and the added ones
@@ -64,6 +71,7 @@ class Lifted:
         self._constraints: deque[tuple[Constraint, Any, Credit | None]] = deque((c, c, None) for c in constraints)
         while self._nodes or self._constraints:
             while self._nodes:
+                tick()
                 self._visit(*self._nodes.pop())
             if self._constraints:
                 self._impose(*self._constraints.popleft())
@@ -83,6 +91,8 @@ class Lifted:
         seen = self._nested.get(id(node))
         if node.fixed or seen or (seen is not None and not nested):
             return
+        if node.size > MOST_ENTRIES:
+            raise too_large(node)
         self._nested[id(node)] = nested
         if isinstance(node, Variable):
             if seen is None:
@@ -99,11 +109,12 @@ class Lifted:
     def _stand_in(self, atom: Atom, nested: bool) -> None:
         variable = self.stand_ins.get(id(atom))
         if not isinstance(variable, Variable):
-            variable = self.stand_ins[id(atom)] = Variable(atom.shape, f"t{len(self.stand_ins) + 1}")
+            variable = self.stand_ins[id(atom)] = Variable(atom.shape)
         if nested:
             self._nested[id(atom)] = True
             self._costs.pop(id(atom), None)
             self.bounding.append((atom, variable))
+            variable._name = f"t{len(self.bounding)}"
             self._nodes.append((variable, True))
             self._constraints.append((atom <= variable if atom.convex_function else variable <= atom, atom, None))
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,14 @@ from adamodel.expressions.broadcasting import as_form
 from adamodel.expressions.data import as_data, is_operator
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.expressions.traversal import postorder
+from adamodel.linops.assembly import assemble
+from adamodel.linops.base import Matrix
 from adamodel.linops.forms import Affine, Linear
 from adamodel.linops.rows import Rows
 
-DEEPEST_FORM = 200  # of `Linear.nesting`; a deeper chain of big products is cut by a variable and an equation
-MOST_PIECES = 200
+# A chain of big products, as from simulating dynamics in a loop, is multiplied out or cut past these limits.
+DEEPEST_FORM, MOST_REPEATED_WORK = 30, 8
+LARGEST_PRODUCT = 4e6  # entries
 
 
 def fingerprint(data: Any) -> Any:
@@ -83,7 +86,7 @@ class Linearizer:
         self._children[id(node)] = children
         return children
 
-    def refresh(self) -> bool:
+    def refresh(self, tick: Callable[[], None]) -> bool:
         """Bring the forms up to date, redoing only what depends on changed data. Returns whether any had changed."""
         changed, fingerprints = set(), {}
         for leaf in self._data:
@@ -104,6 +107,7 @@ class Linearizer:
                 if everything or id(node) in changed or any(id(child) in changed for child in children):
                     results[id(node)] = self._compute(node, [results[id(child)] for child in children])
                     changed.add(id(node))
+                    tick()
         self.results, self._fingerprints = results, fingerprints  # last, so that an error leaves nothing half done
         return True
 
@@ -134,10 +138,20 @@ class Linearizer:
             return as_form(operands[0], self._children[id(node)][0].shape, node.shape)
         else:
             form = node.linearize(*operands)
-        too_deep = form.linear.nesting > DEEPEST_FORM or (len(form.linear.pieces) > MOST_PIECES and node.uses > 1)
-        return self._cut(node, form) if too_deep and node.is_affine() or id(node) in self.cuts else form
+        linear = form.linear
+        tangled = linear.depth > DEEPEST_FORM or (
+            linear.depth > 1 and linear.work > MOST_REPEATED_WORK and node.uses > 1
+        )
+        if id(node) not in self.cuts and not (tangled and node.is_affine()):
+            return form
+        if form.size * self.variable_count > LARGEST_PRODUCT or self.cuts:
+            return self._cut(node, form)
+        unknowns = np.arange(self.variable_count)
+        matrix = assemble([linear], unknowns, len(unknowns)).explicit()
+        return Affine(Linear(len(unknowns), Rows.picking(unknowns)).through(Matrix(matrix)), form.offset)
 
     def _cut(self, node: Expression, form: Affine) -> Affine:
+        """New unknowns for the node, which an equation ties to its form."""
         if id(node) in self.cuts:
             unknowns = self.cuts[id(node)][0]
         else:

@@ -42,6 +42,7 @@ class Expression:
     size: int
     args: tuple[Expression, ...] = ()
     fixed = False  # holds no variable
+    distributed = False  # a leaf whose entries lie on Dask's workers
     convex = concave = True
     level = CALL_LEVEL
     uses = 0  # how many nodes have this one as an argument
@@ -70,7 +71,10 @@ class Expression:
         """The value at the variables' and parameters' values, or None if one is missing."""
         if self.mismatch:
             raise ValueError(self.mismatch)
-        return as_result(evaluate(postorder([self]), {})[id(self)])
+        order = postorder([self])
+        if any(node.distributed for node in order):
+            return as_result(DASK["value"](self))
+        return as_result(evaluate(order, {})[id(self)])
 
     @property
     def signs(self) -> Sign:

@@ -219,7 +219,7 @@ def _weights(node: Operation, position: int) -> Fault:
         repair = f"Put one `Parameter(nonneg=True)` in the place of {weights}, and compute its value yourself."
     elif any(hasattr(constant.data, "matvec") for constant in factors[0].constants()):
         repair = "The signs of an operator cannot be seen. Give it as a sparse or dense matrix."
-    elif not isinstance(factors[0], Constant) and any(Constant(factors[0].value).signs):
+    elif factors[0].args and any(Constant(factors[0].value).signs):
         repair = f"The entries have one sign, but the way {weights} is built hides it. Compute them with NumPy first."
     else:
         return Fault(

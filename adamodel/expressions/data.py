@@ -43,6 +43,8 @@ def checked_data(value: Any, what: str) -> tuple[Any, bool]:
         data = _from_sparse(value, what)
     elif _is_pandas(value):
         data = _from_pandas(value, what)
+    elif type(value).__module__.startswith("dask"):
+        raise ValueError(f"{what} is a Dask collection, which would be gathered. To allow that, pass its `.compute()`.")
     elif is_operator(value):
         if np.dtype(getattr(value, "dtype", None)).kind == "c":
             raise ValueError(f"{what} is a complex operator. Give it a real dtype, and have it return `.real`.")

@@ -31,12 +31,14 @@ class Piece(NamedTuple):
 
 
 class Linear:
-    __slots__ = ("nesting", "pieces", "rows", "size")
+    __slots__ = ("depth", "pieces", "rows", "size", "work")
 
     def __init__(self, size: int, rows: Rows | None = None, pieces: tuple[Piece, ...] = ()) -> None:
         self.size, self.rows, self.pieces = size, rows, pieces
-        # Bounds both the depth of recursion through this form and the work of following shared inputs again.
-        self.nesting: int = max((1 + 2 * form.nesting for piece in pieces for form in piece.inputs), default=0)
+        self.depth = self.work = 0  # how deep heavy maps nest, and how many one product applies
+        for piece in pieces:
+            self.depth = max(self.depth, *(1 + form.depth for form in piece.inputs))
+            self.work += (piece.core is not None) + sum(form.work for form in piece.inputs)
 
     @property
     def is_zero(self) -> bool:

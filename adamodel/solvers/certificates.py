@@ -76,7 +76,7 @@ class Feasibility(SideProblem):
             return inf
         residual = np.abs(point.dual_residual())
         return float(
-            max(residual.max() / (FARKAS_ACCURACY * _largest(y)), FARKAS_RADIUS * reach * residual.sum() / (y @ y))
+            max(_largest(residual) / (FARKAS_ACCURACY * _largest(y)), FARKAS_RADIUS * reach * residual.sum() / (y @ y))
         )
 
     def _undecided(self, point: Point) -> float:

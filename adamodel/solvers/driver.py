@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
 from functools import cached_property
+from itertools import islice
 from math import inf, isfinite, log
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from adamodel.solvers.split import Point, SplitForm
 
 WARM_UP = int(P("WARM", 12))  # iterations before the polish is first considered
 CHEAP_POLISH = 5000  # microseconds; below this the polish is always worth its extra digits
+STIFF_PENALTY = 1e4
 MOST_ROUNDS, PATIENCE = 60, 8
 
 
@@ -43,9 +45,12 @@ class Driver:
         self.split, self.method, self.settings = split, method, settings
         self.measure, self.monitor, self.view = measure, monitor, view
         self.spent, self.failures, self._next_polish = 0.0, 0, 0.0
+        self.tries_start = False  # whether to ask first if the starting x only lacks its multipliers
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
         blocks = split.g.blocks + split.h.blocks + (split.f.losses.blocks if split.f.losses else [])
-        self._can_polish = settings.polish and not settings.plain and all(b.oracle.second_order for b in blocks)
+        self._can_polish = (
+            settings.polish and not settings.plain and split.size > 0 and all(b.oracle.second_order for b in blocks)
+        )
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:
         """The checked iterates, and the points of the polish, without end."""
@@ -60,6 +65,8 @@ class Driver:
                 error = self.check(point)
                 yield Checked(point, error, False, self.spent, self.failures)
                 monitor.check_limits()
+                if count == 1 and self.tries_start and self._can_polish and self.split.has_h:
+                    yield from self._complete(x, y)
                 self._errors.append((count, min(error, self._errors[-1][1]) if self._errors else error))
                 next_check = count + (1 if self.settings.plain else min(4 + count // 16, 16) - (count == 1))
                 if self._can_polish and count >= WARM_UP and self._polish_pays(count, price):
@@ -106,6 +113,18 @@ class Driver:
             return True
         remaining = (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)
         return remaining * price > predicted - self.spent  # the longer it has run, the less its rate is trusted
+
+    def _complete(self, x: Array, y: Array) -> Iterator[Checked]:
+        """From an optimal x without its y, the method would wander off and come back. A stiff polish stays put."""
+        split = self.split
+        side, start = PrimalSide(split, self.monitor.check_time), Point(x, x, 1.0, x, y)
+        if side.microseconds() > max(CHEAP_POLISH, 100 * split.microseconds()):
+            return
+        for point, steps in islice(rounds(side, start, self.monitor, STIFF_PENALTY, leash=1e-2), 5):
+            self.spent += steps * side.microseconds()
+            error = self.check(point)
+            self.monitor.polished(self.view, point)
+            yield Checked(point, error, True, self.spent)
 
     def _polish(self, start: Point, start_error: float) -> Generator[Checked, None, Point]:
         """Yield each round's point. Returns the best one, which is `start` unless the error fell."""

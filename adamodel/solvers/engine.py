@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.solvers import working_sets
+from adamodel.solvers.attainment import is_unattained
 from adamodel.solvers.certificates import Diagnosis
 from adamodel.solvers.driver import Checked, Driver
 from adamodel.solvers.margins import with_margins
@@ -40,6 +41,7 @@ class Result:
     y: Array | None = None
     s: Array | None = None
     reason: str = ""
+    unattained: bool = False
 
 
 class Engine:
@@ -55,15 +57,18 @@ class Engine:
     ) -> None:
         self.split, self.method, self.settings, self.monitor = split, method, settings, monitor
         self.memory, self.verify, self.may_be_infeasible = memory or Memory(), verify, may_be_infeasible
+        self.given_start = False  # x comes from the user, with no y to go with it
         self.restore: Callable[[Array], Array] = lambda x: x  # undoes a change of basis
         self.rescalings, self.margins, self.stretch = 0, 0, 1.0
 
     def solve(self, x: Array, y: Array) -> Result:
+        self.given_start = bool(x.any()) and not y.any()
         try:
             with np.errstate(all="ignore"):
                 if not self.settings.plain and (whitening := self.memory.whitening(self.split)) is not None:
                     self.split, self.memory = whitening.split, self.memory.whitened or Memory()
                     x, self.restore = whitening.backward(x), whitening.forward
+                self.monitor.check_time()
                 self.balanced, self.diagonal = self.memory.balance(self.split)
                 while isinstance(outcome := self._attempt(x, y), tuple):
                     x, y = outcome
@@ -75,7 +80,8 @@ class Engine:
         """The last point that was reached."""
         if self.monitor.latest is None:
             return Result("user_limit", reason=reason)
-        return self._result("user_limit", *self.monitor.latest, reason)
+        with np.errstate(all="ignore"):
+            return self._result("user_limit", *self.monitor.latest, reason)
 
     def _result(self, status: str, view: View, point: Point, reason: str = "") -> Result:
         y, s = view.scaling.duals(point) if len(point.x) == self.split.size else (None, None)
@@ -112,6 +118,7 @@ class Engine:
                 if DEBUG:
                     print("verify", error, written_error, judge.objective / scaling.gain)
                 if written_error <= tol:
+                    result.unattained = is_unattained(scaled, point.x)
                     return result
                 if written_error == inf and self.margins < MOST_MARGINS and not settings.plain:
                     self.margins += 1
@@ -133,8 +140,8 @@ class Engine:
         return self.verify(result.x, judge.objective / scaling.gain, judge.objective_size / scaling.gain)
 
     def _stalled(self, view: View, judge: Optimality, point: Point) -> Result:
-        result, error = self._result("optimal_inaccurate", view, point), judge.error(point)
         judge.measure_objective(point)
+        result, error = self._result("optimal_inaccurate", view, point), judge.error(point)
         error = max(error, self._written_error(result, judge, view.scaling))
         if not error <= 1e3 * self.settings.tol:
             result.status = "user_limit"
@@ -145,6 +152,7 @@ class Engine:
         """Checked points of the scaled problem."""
         split, scaling = self.split, view.scaling
         if self.settings.plain:  # the method sees the problem as posed; only the judge sees it scaled
+            split = replace(split, f=replace(split.f))  # with its own count of operator calls
             to_scaled = scaling.inverse().unscaled
             as_posed = View(split, lambda x: x, Scaling.identity(split))
             driver = Driver(
@@ -154,6 +162,7 @@ class Engine:
         driver = Driver(view.split, self.method, self.settings, judge.error, self.monitor, view)
         source = working_sets.WorkingSets(driver, judge, self.memory) if working_sets.applies(view.split) else driver
         x, y = scaling.scaled_start(x, y)
+        driver.tries_start = self.given_start and not y.any()
         return source.points(tame_start(view.split, x), y)
 
     def _certified(self, status: str, diagnosis: Diagnosis, view: View) -> Result:
@@ -183,12 +192,12 @@ class Engine:
 
     def _regauge(self, point: Point) -> bool:
         """After a polish that failed with a huge x, take that for the typical size: the data's hint was wrong."""
-        size = float(np.abs(point.x).mean())
-        if not 1e4 < size < 1e30 / self.stretch:
+        size = _typical(point.x)
+        if not 1e4 < size < 1e8 / self.stretch:
             return False
         self.stretch *= size
         return True
 
 
 def _typical(x: Array) -> float:
-    return float(np.abs(x).mean()) or 1.0
+    return float(np.abs(x).sum()) / max(len(x), 1) or 1.0

@@ -61,15 +61,9 @@ Observer = Callable[[Progress], object]  # a true result stops the solve
 
 
 class Monitor:
-    def __init__(
-        self,
-        max_iters: int,
-        time_limit: float | None = None,
-        observers: Sequence[Observer] = (),
-        started: float | None = None,
-    ) -> None:
+    def __init__(self, max_iters: int, time_limit: float | None = None, observers: Sequence[Observer] = ()) -> None:
         self.max_iters, self.observers = max_iters, observers
-        self.started = perf_counter() if started is None else started
+        self.started = perf_counter()
         self.deadline = inf if time_limit is None else self.started + time_limit
         self.iterations = self.polish_iterations = self.operator_calls = 0
         self.error = inf

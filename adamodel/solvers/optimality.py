@@ -61,7 +61,25 @@ class Optimality:
             error = max(error, self._primal_error(point, primal, reach, exact=error <= 3 * self.tol))
         if error > 3 * self.tol:
             return float(error)
-        return float(max(error, self._dual_error(point, dual, reach)))
+        error = max(error, self._dual_error(point, dual, reach))
+        return float(error if error > self.tol else max(error, self._subgradient_error(point)))
+
+    def _subgradient_error(self, point: Point) -> float:
+        """s and y are differences of a point and its prox. Far out, rounding can swallow them and fake a zero residual."""
+        excess = 0.0
+        for function, at, slope in ((self.split.g, point.x, point.s), (self.split.h, point.z, point.y)):
+            for block in function.blocks:
+                if block.oracle.indicator:
+                    continue
+                value, own = block.value_near(at), at[block.place]
+                for factor in (0.5, 2.0):
+                    probe = factor * at
+                    if not block.oracle.finite:
+                        probe[block.place] = block.prox(probe, 1e-30)[0]
+                    predicted = float(slope[block.place] @ (probe[block.place] - own))
+                    shortfall = value + predicted - block.value_near(probe)
+                    excess = max(excess, shortfall - 1e-6 * abs(predicted) - ROUNDING * (1 + abs(value)))
+        return excess / self.objective_size
 
     def measure_objective(self, point: Point) -> None:
         split = self.split

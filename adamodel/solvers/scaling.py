@@ -25,6 +25,7 @@ class Scaling:
     columns: Array
     rows: Array
     gain: float = 1.0
+    empty_rows: Numbers = False  # constant rows say nothing about x, so they stay in the user's units
 
     @staticmethod
     def identity(split: SplitForm) -> Scaling:
@@ -133,14 +134,16 @@ def level_ratios(h: BlockSum, rows: Array) -> Array:
 def balance(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
     """Equilibrate A and the curvature `diagonal` of f. This is the part that reads the data."""
     if split.has_h:
-        return Scaling(*_equilibrate(split, diagonal, slopes)[::-1])
+        return _equilibrate(split, diagonal, slopes)
     return Scaling(_inverse_roots(split.g.row_means(diagonal), None), np.ones(0))
 
 
 def normalized(balanced: Scaling, split: SplitForm, diagonal: Array, stretch: float = 1.0) -> Scaling:
     """Bring typical entries of x and y near 1. `stretch` corrects the guess at the size of x."""
-    primal = stretch * _typical_primal(split, balanced.rows, balanced.columns, diagonal)
-    rows, columns = balanced.rows / primal, balanced.columns * primal
+    primal = stretch * _typical_primal(
+        split, np.where(balanced.empty_rows, 0.0, balanced.rows), balanced.columns, diagonal
+    )
+    rows, columns = np.where(balanced.empty_rows, 1.0, balanced.rows / primal), balanced.columns * primal
     return Scaling(columns, rows, 1 / _typical_slope(split, rows, columns, diagonal))
 
 
@@ -153,7 +156,7 @@ def _inverse_roots(squares: Array, otherwise: float | None = 1.0) -> Array:
     return 1 / np.sqrt(np.where(present, squares, filler))
 
 
-def _equilibrate(split: SplitForm, diagonal: Array, slopes: Array) -> tuple[Array, Array]:
+def _equilibrate(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
     """Alternate between unit rows and unit columns, in the 2-norm, which needs only products with the squares."""
     A, curved = split.A, bool(diagonal.any())
     rows, columns = 1 / slopes, np.ones(split.size)
@@ -169,8 +172,8 @@ def _equilibrate(split: SplitForm, diagonal: Array, slopes: Array) -> tuple[Arra
             squares = squares + own * ((_middle([squares]) or 1.0) / _middle([own]))
         squares = split.g.row_means(squares)
         columns = columns * _inverse_roots(squares / (_middle([squares]) or 1.0))
-    factor = _inverse_roots(split.h.row_means(rows * rows * A.squared_forward(columns * columns)))
-    return rows * factor, columns
+    squares = split.h.row_means(rows * rows * A.squared_forward(columns * columns))
+    return Scaling(columns, rows * _inverse_roots(squares), empty_rows=squares == 0)
 
 
 def _is_uneven(squares: Array) -> bool:

@@ -30,6 +30,7 @@ class Smooth:
 
     def __post_init__(self) -> None:
         self._last: tuple[Any, Any] = (None, None)
+        self._last_Q: tuple[Any, Any] = (None, None)
         self.products = 0
 
     @property
@@ -48,13 +49,19 @@ class Smooth:
             self.products += 1
         return self._last[1]
 
+    def _times_Q(self, x: Array) -> Array:
+        assert self.Q is not None
+        if self._last_Q[0] is not x:
+            self._last_Q = (x, self.Q.forward(x))
+            self.products += 1
+        return self._last_Q[1]
+
     def value(self, x: Array) -> float:
         total = self.constant if self.linear is None else self.constant + self.linear @ x
         if self.curvature is not None:
             total += 0.5 * (self.curvature @ (x if self.center is None else x - self.center) ** 2)
         if self.Q is not None:
-            total += 0.5 * (x @ self.Q.forward(x))
-            self.products += 1
+            total += 0.5 * (x @ self._times_Q(x))
         return float(total if self.losses is None else total + self.losses.value(self.image(x)))
 
     def quadratic_gradient(self, x: Array) -> Array:
@@ -62,10 +69,7 @@ class Smooth:
         gradient = self._constant_gradient
         if self.curvature is not None:
             gradient = gradient + self.curvature * (x if self.center is None else x - self.center)
-        if self.Q is not None:
-            self.products += 1
-            return gradient + self.Q.forward(x)
-        return gradient
+        return gradient if self.Q is None else gradient + self._times_Q(x)
 
     def gradient(self, x: Array) -> Array:
         gradient = self.quadratic_gradient(x)

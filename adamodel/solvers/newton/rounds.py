@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from math import isfinite, sqrt
+from math import inf, isfinite, sqrt
 from typing import Any
 
 from adamodel._typing import Array
@@ -139,9 +139,15 @@ def line_search(slope: Callable[[float], tuple[float, Any]], first_slope: float)
     return low, low_state
 
 
-def rounds(side: Side, start: Point, monitor: Monitor, penalty: float = FIRST_PENALTY) -> Iterator[tuple[Point, int]]:
-    """Yield the point after each round, and the Newton steps that the round took."""
+def rounds(
+    side: Side, start: Point, monitor: Monitor, penalty: float = FIRST_PENALTY, leash: float = inf
+) -> Iterator[tuple[Point, int]]:
+    """Yield the point after each round, and the Newton steps that the round took.
+
+    It gives up once the unknown is further from its start than `leash` times its size.
+    """
     u, p, q = side.start(start)
+    origin, leash = u, leash * _norm(u)
     weight, ceiling, gentleness = 1.0, LARGEST_PENALTY, penalty
     while True:
         sizes = sqrt(p @ p + q @ q), _norm(u)
@@ -157,6 +163,8 @@ def rounds(side: Side, start: Point, monitor: Monitor, penalty: float = FIRST_PE
             steps += 1
             monitor.polish_iterations += 1
             stuck = not problem.step(0.03)
+            if leash < inf and _norm(problem.u - origin) > leash:
+                return
             size = _norm(problem.gradient)
             noise = 1e-15 * (problem.sigma * _norm(problem.u) + sizes[0])
             stuck = stuck or (size <= 10 * noise and size > 0.5 * before)
