@@ -21,11 +21,12 @@ METHODS = {
     "Minimize": "solve",
     "Problem": "explain is_dcp solve",
 }
-# A module imports only from its own layer and from those before it.
-LAYERS = (  # noqa: SIM905
-    "_typing _version errors linops oracles solvers expressions atoms custom distributed canon report "
-    "objectives options problem comparison bridge __init__"
-).split()
+# A module imports only from its own layer and from those before it. "front" is every other top-level module.
+LAYERS = [
+    *("_typing", "_version", "errors", "linops", "oracles", "solvers"),
+    *("expressions", "atoms", "custom"),
+    *("distributed", "canon", "report", "front", "bridge", "__init__"),
+]
 LANGUAGE = {"expressions", "atoms", "custom"}
 
 
@@ -55,8 +56,15 @@ def test_public_interface_is_as_pinned():
 
 
 def test_nothing_is_exported_by_accident():
-    exported = {name for name, item in vars(am).items() if not name.startswith("_") and not inspect.ismodule(item)}
+    exported = {name for name in dir(am) if not name.startswith("_") and not inspect.ismodule(getattr(am, name))}
     assert exported == set(am.__all__) - {"__version__"}
+
+
+def layer_of(name):
+    if name in LAYERS:
+        return name
+    assert not (PACKAGE / name / "__init__.py").exists(), f"Give the package {name} a place in LAYERS."
+    return "front" if (PACKAGE / f"{name}.py").exists() else "__init__"
 
 
 def imported_layers(path):
@@ -67,17 +75,17 @@ def imported_layers(path):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for package, layer, *_ in (f"{prefix}{alias.name}.__init__".split(".") for alias in node.names):
                 if package == "adamodel":
-                    yield layer if layer in LAYERS else "__init__"
+                    yield layer_of(layer)
 
 
 def test_imports_follow_the_layers():
     wrong = set()
     for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        own = layer_of(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         for used in imported_layers(path):
             if LAYERS.index(used) > LAYERS.index(own) or (own in LANGUAGE and used == "solvers"):
                 wrong.add((path.relative_to(PACKAGE).as_posix(), used))
-    assert wrong <= {("objectives.py", "problem")}  # `Minimize(...).solve()` makes a Problem
+    assert not wrong
 
 
 def python(code):
@@ -106,7 +114,7 @@ def test_version_and_typing_marker():
         ),
         ("cvxpy", "cvxpy", "am.register_with_cvxpy()"),
         ("cvxpy", "cvxpy", "am.from_cvxpy(None)"),
-        ("dask", "dask", "am.distributed.cluster.dask_array()"),
+        ("dask", "dask", "from adamodel.distributed.cluster import dask_array; dask_array()"),
     ],
 )
 def test_a_missing_extra_gives_its_install_command(extra, module, use):

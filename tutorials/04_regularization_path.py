@@ -56,5 +56,7 @@ bottom.set(xlabel="weight of the 1-norm", ylabel="held-out mean squared error", 
 bottom.set_yticks([1, 2, 5, 10, 20], labels=[1, 2, 5, 10, 20])
 for ax in (top, bottom):
     chosen = ax.axvline(weights[best], color="black", linestyle="--")
-top.legend([true_lines[0], noise_lines[0], chosen], ["truly nonzero", "truly zero", "best weight"], fontsize="small")
+bottom.legend(
+    [true_lines[0], noise_lines[0], chosen], ["truly nonzero", "truly zero", "best weight"], loc="upper right"
+)
 plt.show()
