@@ -132,7 +132,7 @@ def deblurring():
         operator = LinearOperator((side * side, side * side), matvec=blur, rmatvec=blur, dtype=float)
         seen, U = blur(image) + 0.02 * random.standard_normal(side * side), am.Variable((side, side))
         fit = 0.5 * am.sum_squares(operator @ am.vec(U, order="C") - seen)
-        return solved(am.Minimize(fit + 0.01 * am.tv(U)), tol=1e-4)
+        return solved(am.Minimize(fit + 0.01 * am.tv(U)), tol=1e-4, time_limit=600)
 
     problem, seconds = timed(lambda: solve(512))
     small, large = (extra_bytes(lambda: solve(side)) / side**2 for side in (256, 512))  # noqa: B023

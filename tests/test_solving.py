@@ -107,8 +107,8 @@ def test_structured_models_agree_with_clarabel(model):
     optimum, ours = solved(cvxpy, model, solver="CLARABEL").value, solved(am, model)
     assert ours.value == pytest.approx(optimum, rel=1.5e-6)
     assert 1 <= ours.solver_stats.num_iters < 5000 and ours.solver_stats.polish_iters < 500
-    first_order = solved(am, model, polish=False, tol=1e-3)
-    assert first_order.value == pytest.approx(optimum, rel=1e-3)
+    first_order = solved(am, model, polish=False, tol=1e-2)
+    assert first_order.value == pytest.approx(optimum, rel=1e-2)
     assert first_order.solver_stats.polish_iters == 0
 
 

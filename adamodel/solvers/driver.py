@@ -11,12 +11,12 @@ from typing import NamedTuple
 from adamodel._typing import Array
 from adamodel.solvers.methods import Method
 from adamodel.solvers.monitor import Monitor, View
-from adamodel.solvers.newton.rounds import P, rounds
+from adamodel.solvers.newton.rounds import rounds
 from adamodel.solvers.newton.sides import DualSide, PrimalSide, Side
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 
-WARM_UP = int(P("WARM", 12))  # iterations before the polish is first considered
+WARM_UP = 12  # iterations before the polish is first considered
 CHEAP_POLISH = 5000  # microseconds; below this the polish is always worth its extra digits
 STIFF_PENALTY = 1e4
 MOST_ROUNDS, PATIENCE = 60, 8
@@ -105,7 +105,7 @@ class Driver:
         predicted = steps * self._side.microseconds()
         if predicted <= CHEAP_POLISH or self.failures:
             return True
-        if self.spent < P("FRAC", 0.1) * predicted:
+        if self.spent < 0.1 * predicted:
             return False
         then, earlier = next(entry for entry in self._errors if 2 * entry[0] >= count)
         error = self._errors[-1][1]
@@ -130,9 +130,7 @@ class Driver:
         """Yield each round's point. Returns the best one, which is `start` unless the error fell."""
         side, before = self._side, self.spent
         best, best_error, least, idle = start, start_error, inf, 0
-        for count, (point, steps) in enumerate(
-            rounds(side, start, self.monitor, P("K0", 20) if self.split.has_h else P("K1", 20)), 1
-        ):
+        for count, (point, steps) in enumerate(rounds(side, start, self.monitor), 1):
             self.spent += steps * side.microseconds()
             residual = point.residual_norm()
             if not isfinite(residual):

@@ -18,13 +18,13 @@ from adamodel.solvers.margins import with_margins
 from adamodel.solvers.memory import Memory
 from adamodel.solvers.methods import Method
 from adamodel.solvers.monitor import Monitor, Stop, View
-from adamodel.solvers.newton.rounds import DEBUG
 from adamodel.solvers.optimality import Optimality
 from adamodel.solvers.overflow import tame_start
 from adamodel.solvers.scaling import Scaling, balance, level_ratios, level_slopes, normalized
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 
+FARTHEST_START = 1e8
 MOST_RESCALINGS, MOST_MARGINS, MOST_POLISHES = 10, 3, 6
 
 # Given x, the split form's objective there and the size to compare with: the relative error of the model as it was
@@ -115,8 +115,6 @@ class Engine:
             if error <= min(tol, 0.5 * refused):
                 result = self._result("optimal", view, point)
                 written_error = self._written_error(result, judge, scaling)
-                if DEBUG:
-                    print("verify", error, written_error, judge.objective / scaling.gain)
                 if written_error <= tol:
                     result.unattained = is_unattained(scaled, point.x)
                     return result
@@ -162,7 +160,10 @@ class Engine:
         driver = Driver(view.split, self.method, self.settings, judge.error, self.monitor, view)
         source = working_sets.WorkingSets(driver, judge, self.memory) if working_sets.applies(view.split) else driver
         x, y = scaling.scaled_start(x, y)
-        driver.tries_start = self.given_start and not y.any()
+        if not (self.rescalings or self.margins) and self.stretch == 1:
+            # A start left over from data in other units may be so far out that no step from it is representable.
+            x, y = (0 * start if np.abs(start).max(initial=0.0) > FARTHEST_START else start for start in (x, y))
+        driver.tries_start = self.given_start and x.any() and not y.any()
         return source.points(tame_start(view.split, x), y)
 
     def _certified(self, status: str, diagnosis: Diagnosis, view: View) -> Result:
@@ -183,8 +184,6 @@ class Engine:
         slopes = np.where(active, level_slopes(scaled.h, z, reach), 1.0)
         if (slopes == 1).all():
             return False
-        if DEBUG:
-            print("rescale", slopes.min(), slopes.max())
         self.rescalings += 1
         self.balanced = balance(self.split, self.diagonal, slopes * level_ratios(self.split.h, scaling.rows))
         self.memory.remember(self.balanced)

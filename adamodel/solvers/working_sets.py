@@ -13,14 +13,13 @@ from adamodel.oracles.piecewise import PiecewiseLinear
 from adamodel.solvers.driver import Checked, Driver
 from adamodel.solvers.memory import Memory
 from adamodel.solvers.monitor import View
-from adamodel.solvers.newton.rounds import P, DEBUG
 from adamodel.solvers.optimality import Optimality
 from adamodel.solvers.scaling import Scaling
 from adamodel.solvers.split import Point, Smooth, SplitForm
 
 LEAST_WORK = 2e4  # below this many entries of data, a product costs less than the bookkeeping
-FIRST_SET = int(P("FS", 30))
-ROUGHNESS = P("WT", 0.1)
+FIRST_SET = 30
+ROUGHNESS = 0.1  # a guessed set is solved to this fraction of the violation that is left outside it
 LARGEST_GRAM = 2000
 PROBE = 1e-12  # a step so short that only the kink at zero can act on it
 
@@ -85,16 +84,6 @@ class WorkingSets:
                 break
             point = self._whole_point(checked.point, kept)
             x, gradient, error = point.x, point.gradient, driver.check(point)
-            if DEBUG:
-                print(
-                    "set",
-                    kept.sum(),
-                    np.count_nonzero(x),
-                    target,
-                    error,
-                    driver.monitor.iterations,
-                    driver.monitor.polish_iterations,
-                )
             yield Checked(point, error, False, spent)
             driver.monitor.check_limits()
         yield from driver.points(x, y)

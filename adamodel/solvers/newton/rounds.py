@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
 from math import inf, isfinite, sqrt
 from typing import Any
@@ -12,13 +11,11 @@ from adamodel.solvers.monitor import Monitor
 from adamodel.solvers.newton.sides import Side
 from adamodel.solvers.split import Point
 
-P = lambda k, v: float(os.environ.get(k, v))
-FIRST_PENALTY, LARGEST_PENALTY = P("K0", 20), P("KMAX", 1e9)
-INNER_ACCURACY = P("DELTA", 0.3)  # of the change that the round makes to the multipliers
-MOST_STEPS = int(P("MS", 40))  # in one round
-SLOPE_REDUCTION = P("SR", 0.1)
-RHO = P("RHO", 0.1)
-DEBUG = P("DEBUG", 0)
+FIRST_PENALTY, LARGEST_PENALTY = 20.0, 1e9
+INNER_ACCURACY = 0.3  # of the change that the round makes to the multipliers
+MOST_STEPS = 40  # in one round
+SLOPE_REDUCTION = 0.1  # where the line search stops
+PROXIMAL_WEIGHT = 0.1  # of the pull towards the round's start, over the penalty
 
 
 def _norm(values: Array) -> float:
@@ -94,7 +91,6 @@ class Subproblem:
         if not self.has_own:
             self.own = side.own(sigma * self.u, sigma)
         self._find_gradient()
-        self.length = length
         return length * _norm(direction) > 1e-16 * _norm(self.u)
 
 
@@ -152,11 +148,8 @@ def rounds(
     while True:
         sizes = sqrt(p @ p + q @ q), _norm(u)
         if min(sizes) > 0 and isfinite(max(sizes)):
-            weight = min(
-                max(sqrt(weight * sizes[0] / sizes[1]) if P("SM", 0) else sizes[0] / sizes[1], P("WL", 1e-6)),
-                1 / P("WL", 1e-6),
-            )
-        problem = Subproblem(side, u, p, q, penalty * weight, RHO * weight / gentleness)
+            weight = min(max(sizes[0] / sizes[1], 1e-6), 1e6)
+        problem = Subproblem(side, u, p, q, penalty * weight, PROXIMAL_WEIGHT * weight / gentleness)
         steps, stuck, before = 0, False, _norm(problem.gradient)
         while steps < MOST_STEPS:
             monitor.check_time()
@@ -171,20 +164,14 @@ def rounds(
             if stuck or size <= max(INNER_ACCURACY * problem.progress(weight), noise):
                 break
             before = size
-        point = side.point(problem.u, problem.own, problem.mapped, problem.sigma)
-        if DEBUG:
-            print(
-                f"   round k={penalty:.0e} w={weight:.0e} steps={steps} stuck={stuck} grad={size:.1e} prog={problem.progress(weight):.1e} rp={_norm(point.primal_residual()):.1e} rd={_norm(point.dual_residual()):.1e} x={_norm(point.x):.1e} y={_norm(point.y):.1e} last={monitor.error:.1e}"
-            )
-        yield point, steps
+        yield side.point(problem.u, problem.own, problem.mapped, problem.sigma), steps
         u = problem.u
         if steps < MOST_STEPS:
             p, q = problem.own[0], problem.mapped[0]
-        growth = P("G1", 10) if steps <= 2 else P("G2", 5) if steps <= 6 else P("G3", 3) if steps < MOST_STEPS else 0.3
+        growth = 10 if steps <= 2 else 5 if steps <= 6 else 3 if steps < MOST_STEPS else 0.3
         gentleness = min(gentleness * growth, 1e13)
-        if (
-            problem.progress(weight) < size < 100 * noise
-        ):  # rounding in the multipliers, which grows with σ, is what is left
+        # Once rounding in the multipliers, which grows with σ, is all that is left, σ must come down.
+        if problem.progress(weight) < size < 100 * noise:
             ceiling = max(penalty / 10, 100.0)
         elif size < 0.01 * problem.progress(weight):
             ceiling = min(10 * ceiling, LARGEST_PENALTY)
