@@ -11,3 +11,7 @@ class ParameterError(Exception):
 
 class SolverError(Exception):
     """The chosen method cannot take the model, or an oracle failed."""
+
+
+class ProxOutOfReach(SolverError):
+    """A prox that is found by iteration was not found. A search that only probed there may step back."""

@@ -130,7 +130,7 @@ class Assignment:
 
     def _add_squares(self, f: Smooth, squares: list[tuple[Group, Any]]) -> None:
         """Squares of single unknowns add up to one square about a center, which avoids any cancellation."""
-        curvature = sum(np.bincount(g.columns, 2 * weight * g.factors**2, self.size) for g, weight in squares)
+        curvature: Any = sum(np.bincount(g.columns, 2 * weight * g.factors**2, self.size) for g, weight in squares)
         shifted = [(g, weight) for g, weight in squares if g.offset is not None]
         f.curvature = curvature if np.any(curvature) else None
         if shifted:

@@ -115,7 +115,8 @@ class Separable:
         free = (first_use[group.columns] == np.arange(group.size)).reshape(columns.shape)
         free &= ~(self.taken[columns] | self.kinked[columns]) & (factors != 0)
         free &= np.abs(factors - factors[:, :1]) <= 1e-15 * np.abs(factors)
-        lower, upper = -np.inf, np.inf
+        lower: Numbers = -np.inf
+        upper: Numbers = np.inf
         if group.oracle.entrywise and isinstance(domain := group.oracle.domain(), PiecewiseLinear):
             # Bounds that the function's own domain implies need no place of their own.
             implied = domain.composed(

@@ -90,8 +90,8 @@ def _rule_term(rule: Rule, linearizer: Linearizer) -> Term:
         rows = rows.take(np.column_stack([places[: form.size].reshape(-1, rule.width), places[form.size :]]).ravel())
     if level.offset is not None and (level.offset == np.inf).any():  # no bound at all on those rows
         kept = np.flatnonzero(level.offset < np.inf)
-        places = np.arange(rows.size).reshape(level.size, -1)
-        return Term(Epigraph(function.take(kept)), rows.take(places[kept].ravel()), rule.width + 1, 1.0, None)
+        by_row = np.arange(rows.size).reshape(level.size, -1)
+        return Term(Epigraph(function.take(kept)), rows.take(by_row[kept].ravel()), rule.width + 1, 1.0, None)
     return Term(Epigraph(function), rows, rule.width + 1, 1.0, rule)
 
 

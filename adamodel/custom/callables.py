@@ -12,7 +12,7 @@ from adamodel.custom import differences
 from adamodel.custom.differences import Map
 from adamodel.custom.function import EDGE_ROUNDING
 from adamodel.custom.guarded import Guarded, brief
-from adamodel.errors import SolverError
+from adamodel.errors import ProxOutOfReach, SolverError
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.piecewise import box
@@ -132,7 +132,7 @@ class WholeArray(Oracle):
             return row
         prox = differences.nearest_minimizer(self._value, self._gradient, lambda f: (step * f, step, 0.0), row)
         if prox is None:
-            raise SolverError(
+            raise ProxOutOfReach(
                 f"Cannot compute the prox of `{self.given.name}` from its gradient, at {brief(row)} with step "
                 f"{step:.3g}. It may have a kink or overflow there. Give custom_atom a prox."
             )

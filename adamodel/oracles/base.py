@@ -101,4 +101,5 @@ class Plain(Oracle):
     """An oracle whose attributes are all hashable constants, and so equal for every row."""
 
     def merge_key(self) -> Hashable:
-        return (type(self), *(v.merge_key() if isinstance(v, Oracle) else v for v in vars(self).values()))
+        parts: list[object] = [type(self), *vars(self).values()]
+        return tuple(part.merge_key() if isinstance(part, Oracle) else part for part in parts)

@@ -88,15 +88,15 @@ class PiecewiseLinear(Oracle):
     def composed(self, scale: Numbers, shift: Numbers, weight: Numbers) -> PiecewiseLinear:
         """u ↦ weight · self(scale · u + shift), for a nonzero scale."""
         ends = _moved(self.lower, shift) / scale, _moved(self.upper, shift) / scale
-        slopes = (0.0, 0.0) if self.indicator else (weight * scale * self.left, weight * scale * self.right)
+        left, right = (0.0, 0.0) if self.indicator else (weight * scale * self.left, weight * scale * self.right)
         kink = 0.0 if self.indicator else (self.kink - shift) / scale
         if not _any(scale < 0):
-            return PiecewiseLinear(*slopes, kink, *ends)
+            return PiecewiseLinear(left, right, kink, *ends)
         if isinstance(scale, float):
-            return PiecewiseLinear(slopes[1], slopes[0], kink, ends[1], ends[0])
+            return PiecewiseLinear(right, left, kink, ends[1], ends[0])
         flipped = scale < 0
         lower, upper = np.where(flipped, ends[1], ends[0]), np.where(flipped, ends[0], ends[1])
-        return PiecewiseLinear(np.minimum(*slopes), np.maximum(*slopes), kink, lower[()], upper[()])
+        return PiecewiseLinear(np.minimum(left, right), np.maximum(left, right), kink, lower[()], upper[()])
 
     def merge_key(self) -> Hashable:
         return PiecewiseLinear

@@ -93,7 +93,7 @@ def _recession(function: BlockSum) -> BlockSum:
 
 
 class Ray(SideProblem):
-    """Minimize ½‖d‖² plus the objective's slope at infinity along d. The answer is 0 unless that slope can be negative."""
+    """Minimize ½‖d‖² plus the objective's slope at infinity along d. That is 0 unless the slope can be negative."""
 
     def __init__(self, split: SplitForm, polish: bool, monitor: Monitor) -> None:
         f = split.f

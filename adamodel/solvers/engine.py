@@ -163,7 +163,7 @@ class Engine:
         if not (self.rescalings or self.margins) and self.stretch == 1:
             # A start left over from data in other units may be so far out that no step from it is representable.
             x, y = (0 * start if np.abs(start).max(initial=0.0) > FARTHEST_START else start for start in (x, y))
-        driver.tries_start = self.given_start and x.any() and not y.any()
+        driver.tries_start = self.given_start and bool(x.any()) and not y.any()
         return source.points(tame_start(view.split, x), y)
 
     def _certified(self, status: str, diagnosis: Diagnosis, view: View) -> Result:

@@ -7,10 +7,13 @@ tolerance pays for, and the solve goes on until its residual is below that margi
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from adamodel._typing import Array
 from adamodel.oracles.blocks import Block, BlockSum
+from adamodel.oracles.epigraph import Epigraph
 from adamodel.solvers.split import Point, SplitForm
 
 
@@ -19,12 +22,11 @@ def _edge_directions(block: Block, at: Array, distance: float) -> Array | None:
     inward = block.oracle.inward(block.width)
     if inward is None:
         return None
-    function, width = (
-        (block.oracle.function, block.width - 1) if block.oracle.level_entries else (block.oracle, block.width)
-    )  # type: ignore[attr-defined]
+    oracle = block.oracle
+    function, width = oracle.function if isinstance(oracle, Epigraph) else oracle, block.width - oracle.level_entries
     direction = np.broadcast_to(abs(block.scale) * inward, block.shape)
     outwards = (block.argument(at) - distance * direction).reshape(block.count, -1)[:, :width]
-    outside = ~np.isfinite(function.value(outwards)).reshape(block.count, -1).all(axis=1)
+    outside: Any = ~np.isfinite(function.value(outwards)).reshape(block.count, -1).all(axis=1)
     return direction * (outside if block.oracle.entrywise else outside[:, None])
 
 

@@ -65,7 +65,7 @@ class Optimality:
         return float(error if error > self.tol else max(error, self._subgradient_error(point)))
 
     def _subgradient_error(self, point: Point) -> float:
-        """s and y are differences of a point and its prox. Far out, rounding can swallow them and fake a zero residual."""
+        """s and y are a point minus its prox. Far out, rounding can swallow them and fake a zero residual."""
         excess = 0.0
         for function, at, slope in ((self.split.g, point.x, point.s), (self.split.h, point.z, point.y)):
             for block in function.blocks:

@@ -204,10 +204,10 @@ def _log_balanced_columns(split: SplitForm, diagonal: Array) -> Array:
         (width + np.arange(height), gain, _slopes(split.h)),
         (np.arange(width), gain + 2, np.sqrt(diagonal)),
     ):
-        known = (sizes > 1e-11 * sizes.max(initial=0.0, where=sizes < 1e15)) & (
-            sizes < 1e15
-        )  # not noise, not a stand-in for inf
-        edges.append((*(np.broadcast_to(end, known.shape)[known] for end in (first, second)), sizes[known], 0.02))
+        finite = sizes < 1e15  # anything larger stands in for inf
+        known = finite & (sizes > 1e-11 * sizes.max(initial=0.0, where=finite))
+        tail, head = (np.broadcast_to(end, known.shape)[known] for end in (first, second))
+        edges.append((tail, head, sizes[known], 0.02))
     tails, heads, sizes = (np.concatenate([edge[i] for edge in edges]) for i in range(3))
     weights = np.concatenate([np.full(len(edge[0]), edge[3]) for edge in edges])
     potentials = _fit_potentials(tails, heads, -np.log(sizes), weights, unit + 2)

@@ -69,7 +69,7 @@ class FreeColumns:
         f, self.free = split.f, free
         self.operators = [op for op in (split.A, f.B) if op is not None and op.shape[0]]
         weights = [balanced.rows]
-        if f.losses is not None:
+        if f.B is not None and f.losses is not None:
             roots = np.sqrt(nominal_curvature(f.losses))
             share = (
                 np.sqrt(f.losses.size / (roots * roots @ f.B.squared_forward(balanced.columns**2)))
@@ -100,7 +100,7 @@ class FreeColumns:
         for start in range(0, height, step):
             span = slice(start, min(start + step, height))
             chunk = as_dense(self.columns.rows(span).explicit()) * self.weights[span, None] * self.units
-            triangle = np.linalg.qr(np.concatenate([triangle, chunk]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, chunk]), mode="r"))
         _, singular, rotation = np.linalg.svd(triangle)
         rank = int((singular > RANK_TOLERANCE * singular[0]).sum())
         if not rank or (singular[0] / singular[rank - 1]) ** 2 < ILL_CONDITIONED:

@@ -69,7 +69,7 @@ class DenseSystem(System):
                 return factor * last[1]
             # A smooth loss's weights drift, and a slightly old Hessian costs fewer steps than a new one costs time.
             if (
-                0 < weights.min()
+                weights.min() > 0
                 and np.abs(weights - last[0]).sum() <= STALE_HESSIAN * weights.sum()
                 and self._reuses < 4
             ):

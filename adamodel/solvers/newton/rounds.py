@@ -7,6 +7,7 @@ from math import inf, isfinite, sqrt
 from typing import Any
 
 from adamodel._typing import Array
+from adamodel.errors import ProxOutOfReach
 from adamodel.solvers.monitor import Monitor
 from adamodel.solvers.newton.sides import Side
 from adamodel.solvers.split import Point
@@ -32,7 +33,7 @@ class Subproblem:
         self.has_own, self.has_mapped = not side.is_primal or bool(side.own.function.blocks), len(q) > 0
         self.quadratic_gradient = f.quadratic_gradient(u)  # of f without its losses, plus the proximal term
         self.image: Any = None if f.B is None else f.image(u)
-        self.loss_gradient: Any = None if f.losses is None else f.losses.gradient(self.image)
+        self.loss_gradient: Any = None if f.losses is None else f.losses.gradient(f.image(u))
         self.own, self.mapped = side.own(self.own_input, sigma), side.mapped(self.mapped_input, sigma)
         self._find_gradient()
 
@@ -102,19 +103,22 @@ def line_search(slope: Callable[[float], tuple[float, Any]], first_slope: float)
     """
     enough = -SLOPE_REDUCTION * first_slope
     low, low_slope, low_state = 0.0, first_slope, None
-    high = high_slope = higher = higher_slope = float("inf")
+    high = high_slope = higher = higher_slope = inf
     length, same_side = 1.0, 0
     for trial in range(30):
-        value, state = slope(length)
+        try:
+            value, state = slope(length)
+        except ProxOutOfReach:
+            value, state = inf, None
         if abs(value) <= enough:
             return length, state
         if value < 0:
-            if high == float("inf") and (value > 0.3 * first_slope or trial >= 4):
+            if high == inf and (value > 0.3 * first_slope or trial >= 4):
                 return length, state
             low, low_slope, low_state, same_side = length, value, state, min(same_side, 0) - 1
         else:
             higher, higher_slope, high, high_slope, same_side = high, high_slope, length, value, max(same_side, 0) + 1
-        if high == float("inf"):
+        if high == inf:
             length *= 3
             continue
         if not isfinite(high_slope):
@@ -125,7 +129,7 @@ def line_search(slope: Callable[[float], tuple[float, Any]], first_slope: float)
         length = low - low_slope * (high - low) / (high_slope - low_slope)
         from_right = (
             high - high_slope * (higher - high) / (higher_slope - high_slope)
-            if high_slope < higher_slope < float("inf")
+            if high_slope < higher_slope < inf
             else 0.0
         )
         if length < from_right < high and same_side < 4:

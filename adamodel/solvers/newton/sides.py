@@ -49,7 +49,8 @@ class TiltedProx:
         self.function, self.slope, self.curvature = function, slope, curvature
 
     def __call__(self, v: Array, sigma: float) -> tuple[Array, Any]:
-        origin, step = v if self.slope is None else v - sigma * self.slope, sigma
+        origin = v if self.slope is None else v - sigma * self.slope
+        step: Any = sigma
         if self.curvature is not None:
             damping = 1 + sigma * self.curvature
             origin, step = origin / damping, sigma / damping
@@ -162,7 +163,7 @@ class DualSide(Side):
             cut: Any = block.oracle
             x, ratios = point.x[block.place], point.s[block.place] / cut.normal
             free = (x > cut.lower) & (x < cut.upper)
-            duals.append([np.linalg.norm(cut.normal) * np.median(ratios[free] if free.any() else ratios)])
+            duals.append(np.linalg.norm(cut.normal) * np.median(ratios[free] if free.any() else ratios, keepdims=True))
         z = -self.M.adjoint(point.x)
         z[: len(point.z)] = point.z
         return np.concatenate(duals), z, point.x
