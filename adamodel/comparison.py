@@ -34,7 +34,7 @@ def compare(problem: Problem, names: Iterable[str | tuple[str, dict[str, Any]]],
     plans = _plans([names] if isinstance(names, str) else list(names), options)
     split = _twin(problem)._canonical(plain=True).split
     for method, chosen in plans.values():
-        method.check(split, chosen.settings)
+        method.check(split, chosen)
     with _values_kept(problem):
         runs = {label: _run(_twin(problem), method, chosen) for label, (method, chosen) in plans.items()}
         optimum = None if split.has_h else _optimum(problem, runs.values())

@@ -30,8 +30,9 @@ _warned: set[str] = set()
 
 
 @dataclass(frozen=True)
-class Options:
-    tol: float = 1e-6
+class Options(Settings):
+    """What steers the methods, and what limits and watches them."""
+
     max_iters: int = 100_000
     time_limit: float | None = None
     verbose: bool = False
@@ -39,13 +40,6 @@ class Options:
     callback: Callable[..., Any] | None = None
     record: bool = False
     progress: bool = True
-    polish: bool = True
-    plain: bool = False
-    gamma0: float | None = None
-    t: float | None = None
-    norm_A: float | None = None
-    rule: str | None = None
-    pi: float | None = None
 
     @staticmethod
     def checked(given: dict[str, Any]) -> Options:
@@ -70,10 +64,6 @@ class Options:
         if "norm_A" in chosen and not chosen.get("plain"):
             warnings.warn("norm_A has no effect without plain=True, since A is rescaled.", stacklevel=3)
         return Options(**chosen)
-
-    @property
-    def settings(self) -> Settings:
-        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
 
 
 def _checked_value(name: str, value: Any) -> Any:

@@ -157,7 +157,7 @@ class Problem:
         return self.value
 
     def _watched_run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> None:
-        method.check(canonical.split, options.settings)
+        method.check(canonical.split, options)
         watch = Watch(self, canonical, method.name, options)
         monitor.observers, setup_time, status = watch.observers, monitor.seconds, None
         try:
@@ -180,7 +180,7 @@ class Problem:
             self._no_answer(INFEASIBLE, canonical.origins(conflict))
             return self.status
         verify = self._prepared[1].error
-        engine = Engine(split, method, options.settings, monitor, canonical.memory, verify, canonical.may_be_infeasible)
+        engine = Engine(split, method, options, monitor, canonical.memory, verify, canonical.may_be_infeasible)
         try:
             result = engine.solve(x, y)
         except KeyboardInterrupt:

@@ -10,8 +10,8 @@ import adamodel as am
 from adamodel.expressions.arithmetic import Add
 from adamodel.expressions.data import densified
 from adamodel.expressions.traversal import evaluate, postorder
+from adamodel.linops.arrays import as_dense
 from adamodel.linops.assembly import assemble
-from adamodel.linops.base import as_dense
 from adamodel.linops.forms import Affine, Linear
 from adamodel.linops.rows import Rows
 

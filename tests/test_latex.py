@@ -7,7 +7,7 @@ import pytest
 from test_atoms import SAMPLES
 
 import adamodel as am
-from adamodel.expressions.base import Operation
+from adamodel.expressions.operation import Operation
 from adamodel.report.latex import constraint_latex, expression_latex, typeset
 
 x, y, s = am.Variable(5, "x"), am.Variable(5, "y"), am.Variable(name="s")

@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import adamodel.linops
 from adamodel.errors import SolverError
-from adamodel.linops.base import Framed, LinOp, Matrix, Product, Sum, Transpose, as_dense, settled
+from adamodel.linops.arrays import as_dense
+from adamodel.linops.base import Framed, LinOp, Matrix, Product, Sum, Transpose, settled
 from adamodel.linops.rows import Rows
 from adamodel.linops.structured import AlongAxis, Convolution, CumulativeSum, External, transposed
 

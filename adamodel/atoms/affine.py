@@ -14,8 +14,9 @@ import numpy as np
 from adamodel._typing import Array, Shape
 from adamodel.atoms.bilinear import Convolved, InnerProduct, Kronecker, Outer, TraceOfProduct
 from adamodel.expressions.arithmetic import multiply
-from adamodel.expressions.base import NOT_MONOTONE, UNKNOWN, Expression, LinearOperation, Sign, cast
+from adamodel.expressions.base import NOT_MONOTONE, UNKNOWN, Expression, Sign, cast
 from adamodel.expressions.broadcasting import entry_positions
+from adamodel.expressions.operation import LinearOperation
 from adamodel.expressions.products import MatMul, matmul
 from adamodel.expressions.reductions import Axes, Sum, mean
 from adamodel.expressions.shaping import (

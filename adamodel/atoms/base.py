@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from adamodel._typing import Array
-from adamodel.expressions.base import INCREASING, Expression, Operation, cast
+from adamodel.expressions.base import INCREASING, Expression, cast
 from adamodel.expressions.broadcasting import common_shape
 from adamodel.expressions.constraints import Constraint
+from adamodel.expressions.operation import Operation
 from adamodel.expressions.reductions import Axes
 from adamodel.expressions.shaping import Transposed
 from adamodel.oracles.base import Oracle

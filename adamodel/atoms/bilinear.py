@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from adamodel._typing import Array, Shape
 from adamodel.expressions.arithmetic import bracketed, product_sign
-from adamodel.expressions.base import PRODUCT_LEVEL, Expression, LinearOperation, Sign, by_sign
+from adamodel.expressions.base import PRODUCT_LEVEL, Expression, Sign
 from adamodel.expressions.broadcasting import entry_positions
 from adamodel.expressions.data import densified, is_operator, require_finite
+from adamodel.expressions.operation import LinearOperation, by_sign
 from adamodel.linops.forms import LIGHT_ENTRIES, Affine
 from adamodel.linops.rows import Rows
 from adamodel.linops.structured import Convolution, External

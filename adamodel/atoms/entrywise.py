@@ -19,11 +19,11 @@ from adamodel.expressions.base import (
     NOT_MONOTONE,
     Expression,
     Sign,
-    by_sign,
     cast,
 )
 from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Constant
+from adamodel.expressions.operation import by_sign
 from adamodel.expressions.shaping import Broadcast, stack
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.exponential import Exp, Logistic, NegEntropy, NegLog, RelativeEntropy, XExp

@@ -8,11 +8,12 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.atoms.base import Atom, Definition
-from adamodel.atoms.spelling import Reduction, Shorthand, fixed_number
+from adamodel.atoms.named import Reduction, Shorthand, fixed_number
 from adamodel.expressions.arithmetic import product_sign
-from adamodel.expressions.base import INCREASING, NONNEGATIVE, Expression, Sign, by_sign, cast
+from adamodel.expressions.base import INCREASING, NONNEGATIVE, Expression, Sign, cast
 from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Variable
+from adamodel.expressions.operation import by_sign
 from adamodel.expressions.reductions import Axes
 from adamodel.oracles import extrema as oracles
 from adamodel.oracles.base import Oracle

@@ -11,8 +11,9 @@ from adamodel._typing import Array
 from adamodel.atoms.base import Definition, EntrywiseAtom
 from adamodel.atoms.entrywise import broadcast, known_data, logistic, pos
 from adamodel.expressions.arithmetic import multiply
-from adamodel.expressions.base import NONNEGATIVE, Expression, Operation, Sign, by_sign, cast
+from adamodel.expressions.base import NONNEGATIVE, Expression, Sign, cast
 from adamodel.expressions.data import densified
+from adamodel.expressions.operation import Operation, by_sign
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.exponential import Logistic
 from adamodel.oracles.piecewise import PiecewiseLinear

@@ -13,9 +13,10 @@ from adamodel.atoms.affine import bmat, square_side, trace
 from adamodel.atoms.base import Atom, Definition
 from adamodel.atoms.quadratic import sum_squares
 from adamodel.atoms.symmetry import Svec, symmetrized, symmetry_equations
-from adamodel.expressions.base import NONNEGATIVE, Expression, Operation, Sign, cast
+from adamodel.expressions.base import NONNEGATIVE, Expression, Sign, cast
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Variable
+from adamodel.expressions.operation import Operation
 from adamodel.expressions.shaping import Reshaped
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.exponential import NegLog

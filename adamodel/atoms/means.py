@@ -8,8 +8,8 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.atoms.base import Definition
+from adamodel.atoms.named import Reduction, Shorthand
 from adamodel.atoms.norms import pnorm
-from adamodel.atoms.spelling import Reduction, Shorthand
 from adamodel.expressions.base import ATOMS, DECREASING, INCREASING, NONNEGATIVE, Expression, Sign, cast
 from adamodel.expressions.data import densified
 from adamodel.expressions.reductions import Axes

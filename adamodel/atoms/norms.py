@@ -10,9 +10,10 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.atoms.base import Definition
 from adamodel.atoms.extrema import max as largest
-from adamodel.atoms.spelling import Reduction, Shorthand, fixed_number
-from adamodel.expressions.base import INCREASING, NONNEGATIVE, Expression, Sign, by_sign, cast
+from adamodel.atoms.named import Reduction, Shorthand, fixed_number
+from adamodel.expressions.base import INCREASING, NONNEGATIVE, Expression, Sign, cast
 from adamodel.expressions.leaves import Constant
+from adamodel.expressions.operation import by_sign
 from adamodel.expressions.shaping import Reshaped, stack
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.means import NegPNorm, PNorm

@@ -12,8 +12,9 @@ from adamodel.atoms.base import Atom, Definition, EntrywiseAtom
 from adamodel.atoms.entrywise import Unary, known_data
 from adamodel.errors import DCPError
 from adamodel.expressions.arithmetic import multiply, respelled
-from adamodel.expressions.base import DECREASING, INCREASING, NONNEGATIVE, Expression, Sign, by_sign, cast
+from adamodel.expressions.base import DECREASING, INCREASING, NONNEGATIVE, Expression, Sign, cast
 from adamodel.expressions.leaves import Constant
+from adamodel.expressions.operation import by_sign
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.power import Power, SquaredPos
 from adamodel.oracles.quadratic import Square

@@ -11,20 +11,10 @@ from adamodel.atoms.affine import Placed, square_side
 from adamodel.atoms.base import Atom, AxisAtom, Definition
 from adamodel.errors import DCPError
 from adamodel.expressions.arithmetic import Add, Multiply, Negate
-from adamodel.expressions.base import (
-    DECREASING,
-    NONNEGATIVE,
-    NOT_MONOTONE,
-    UNKNOWN,
-    Expression,
-    LinearOperation,
-    Operation,
-    Sign,
-    by_sign,
-    cast,
-)
+from adamodel.expressions.base import DECREASING, NONNEGATIVE, NOT_MONOTONE, UNKNOWN, Expression, Sign, cast
 from adamodel.expressions.data import is_operator
 from adamodel.expressions.leaves import Constant, Leaf, Variable
+from adamodel.expressions.operation import LinearOperation, Operation, by_sign
 from adamodel.expressions.reductions import Axes
 from adamodel.expressions.shaping import Broadcast, Reshaped, Transposed, hstack
 from adamodel.expressions.traversal import postorder

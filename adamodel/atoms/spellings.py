@@ -21,9 +21,10 @@ from adamodel.atoms.powers import PowerAtom, sqrt, square
 from adamodel.atoms.quadratic import QuadForm, SumOfSquares, quad_form
 from adamodel.errors import DCPError
 from adamodel.expressions.arithmetic import Add, Divide, Multiply, Negate
-from adamodel.expressions.base import Expression, Operation
+from adamodel.expressions.base import Expression
 from adamodel.expressions.data import is_operator
 from adamodel.expressions.leaves import Constant
+from adamodel.expressions.operation import Operation
 from adamodel.expressions.products import MatMul
 from adamodel.expressions.reductions import Axes, Sum
 from adamodel.expressions.shaping import Reshaped, Transposed, stack

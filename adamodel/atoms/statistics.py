@@ -5,8 +5,8 @@ from __future__ import annotations
 from math import sqrt
 from typing import Any
 
+from adamodel.atoms.named import Shorthand, fixed_number
 from adamodel.atoms.norms import RaisedNorm, VectorNorm
-from adamodel.atoms.spelling import Shorthand, fixed_number
 from adamodel.expressions.base import Expression, cast
 from adamodel.expressions.reductions import Axes
 

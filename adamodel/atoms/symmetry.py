@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array
-from adamodel.expressions.base import NOT_MONOTONE, UNKNOWN, Expression, LinearOperation, Sign
+from adamodel.expressions.base import NOT_MONOTONE, UNKNOWN, Expression, Sign
 from adamodel.expressions.broadcasting import entry_positions
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Leaf
+from adamodel.expressions.operation import LinearOperation
 from adamodel.linops.forms import Affine, Linear
 from adamodel.linops.rows import Rows
 from adamodel.oracles.spectral import to_svec

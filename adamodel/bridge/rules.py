@@ -12,9 +12,10 @@ import numpy as np
 
 from adamodel.atoms import entrywise
 from adamodel.expressions.arithmetic import Divide, Multiply
-from adamodel.expressions.base import ATOMS, NONNEGATIVE, NONPOSITIVE, Expression, LinearOperation, Sign
+from adamodel.expressions.base import ATOMS, NONNEGATIVE, NONPOSITIVE, Expression, Sign
 from adamodel.expressions.constraints import Equality, Inequality
 from adamodel.expressions.leaves import Constant
+from adamodel.expressions.operation import LinearOperation
 from adamodel.expressions.shaping import Reshaped
 
 Rule = Callable[..., Any]

@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from adamodel._typing import Array
 from adamodel.canon.separable import Home, Separable, row_block
 from adamodel.canon.terms import Group
+from adamodel.linops.arrays import compact
 from adamodel.linops.assembly import assemble
-from adamodel.linops.base import Framed, LinOp, Matrix, Product, Transpose, compact, settled
+from adamodel.linops.base import Framed, LinOp, Matrix, Product, Transpose, settled
 from adamodel.linops.forms import Linear
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.piecewise import PiecewiseLinear

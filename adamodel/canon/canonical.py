@@ -18,8 +18,8 @@ from adamodel.expressions.broadcasting import sum_to_shape
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Variable
 from adamodel.expressions.traversal import evaluate, postorder
+from adamodel.linops.arrays import positions
 from adamodel.linops.assembly import assemble
-from adamodel.linops.base import positions
 from adamodel.oracles.piecewise import PiecewiseLinear
 from adamodel.solvers.memory import Memory
 from adamodel.solvers.split import SplitForm

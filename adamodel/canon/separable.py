@@ -9,7 +9,7 @@ import numpy as np
 
 from adamodel._typing import Array, Numbers
 from adamodel.canon.terms import Group
-from adamodel.linops.base import compact
+from adamodel.linops.arrays import compact
 from adamodel.linops.forms import stack_linear
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.chains import Isotonic, TotalVariation

@@ -15,8 +15,9 @@ from adamodel.distributed.data import DaskData
 from adamodel.distributed.program import Program
 from adamodel.distributed.tracing import Trace
 from adamodel.expressions.arithmetic import Multiply
-from adamodel.expressions.base import NONNEGATIVE, Expression, LinearOperation, Operation, Sign
+from adamodel.expressions.base import NONNEGATIVE, Expression, Sign
 from adamodel.expressions.data import densified
+from adamodel.expressions.operation import LinearOperation, Operation
 from adamodel.expressions.shaping import Reshaped, hstack
 from adamodel.linops.forms import Affine
 from adamodel.oracles.base import Oracle

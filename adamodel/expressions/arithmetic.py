@@ -15,13 +15,12 @@ from adamodel.expressions.base import (
     PRODUCT_LEVEL,
     SUM_LEVEL,
     Expression,
-    LinearOperation,
     Sign,
-    by_sign,
     cast,
 )
 from adamodel.expressions.broadcasting import as_form, common_shape, spread
 from adamodel.expressions.data import densified, is_operator
+from adamodel.expressions.operation import LinearOperation, by_sign
 from adamodel.linops.forms import Affine, add_affine
 
 # Rules that find the atom behind a spelling such as `x * x`. The atoms package fills this in, as it does ATOMS.

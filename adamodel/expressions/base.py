@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -326,77 +325,6 @@ class Expression:
 
     def var(self, *, ddof: int = 0) -> Expression:
         return ATOMS["var"](self, ddof=ddof)
-
-
-class Operation(Expression):
-    """A function applied to expressions. Its curvature follows from the composition rule of convex analysis."""
-
-    function_name = ""
-    convex_function = concave_function = True
-    keeps_sparse = False  # `numeric` takes sparse matrices and operators as they are
-    distributes = False  # may be applied to a sum of terms of unequal shapes
-
-    def __init__(self, args: Sequence[Expression], shape: Shape) -> None:
-        self.args, self.shape, self.size = tuple(args), shape, prod(shape)
-        fixed, convex, concave = True, self.convex_function, self.concave_function
-        depth = 0
-        for position, arg in enumerate(args):
-            arg.uses += 1
-            if arg.depth > depth:
-                depth = arg.depth
-            if arg.mismatch:
-                if not self.distributes:
-                    raise ValueError(arg.mismatch)
-                self.mismatch = arg.mismatch
-            fixed = fixed and arg.fixed
-            if not (arg.convex and arg.concave):
-                direction = self.monotonicity(position)
-                same, opposite = (arg.convex, arg.concave) if direction == INCREASING else (arg.concave, arg.convex)
-                convex = convex and direction != NOT_MONOTONE and same
-                concave = concave and direction != NOT_MONOTONE and opposite
-        self.fixed, self.convex, self.concave = fixed, fixed or convex, fixed or concave
-        self.depth = depth + 1
-
-    def numeric(self, *values: Any) -> Any:
-        """The function on arrays."""
-        raise NotImplementedError
-
-    def monotonicity(self, position: int) -> int:
-        """How the function moves with one argument, given the arguments' signs."""
-        return NOT_MONOTONE
-
-    def settings(self) -> list[str]:
-        """What `text` prints after the arguments."""
-        return []
-
-    def evaluate(self, values: Sequence[Any]) -> Any:
-        for value in values:
-            if value is None:
-                return None
-        return self.numeric(*(values if self.keeps_sparse else map(densified, values)))
-
-    def text(self, *args: str) -> str:
-        return f"{self.function_name}({', '.join([*args, *self.settings()])})"
-
-
-class LinearOperation(Operation):
-    """An operation that is linear in its non-constant arguments. Unless it says otherwise, it only adds and moves."""
-
-    def linearize(self, *args: Any) -> Any:
-        """The affine form of the result, from an affine form for each argument, or its value where it is fixed."""
-        raise NotImplementedError
-
-    def monotonicity(self, position: int) -> int:
-        return INCREASING
-
-    def own_sign(self) -> Sign:
-        return all(arg.signs[0] for arg in self.args), all(arg.signs[1] for arg in self.args)
-
-
-def by_sign(expression: Expression) -> int:
-    """The monotonicity of a function that rises with the magnitude of `expression`, or of a product with it."""
-    nonneg, nonpos = expression.signs
-    return INCREASING if nonneg else DECREASING if nonpos else NOT_MONOTONE
 
 
 def as_result(value: Any) -> Any:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 from adamodel.errors import DCPError
 from adamodel.expressions.arithmetic import Add, Divide, Multiply
-from adamodel.expressions.base import DECREASING, INCREASING, NOT_MONOTONE, Expression, LinearOperation, Operation
+from adamodel.expressions.base import DECREASING, INCREASING, NOT_MONOTONE, Expression
 from adamodel.expressions.constraints import Constraint, Equality, Inequality
 from adamodel.expressions.leaves import Constant
+from adamodel.expressions.operation import LinearOperation, Operation
 from adamodel.expressions.traversal import postorder
 
 _LONGEST_QUOTE = 160

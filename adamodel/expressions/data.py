@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array
-from adamodel.linops.base import as_dense
+from adamodel.linops.arrays import as_dense
 from adamodel.linops.forms import LIGHT_ENTRIES
 from adamodel.linops.structured import External
 

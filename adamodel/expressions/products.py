@@ -9,9 +9,10 @@ import numpy as np
 
 from adamodel._typing import Shape
 from adamodel.expressions.arithmetic import bracketed, product_sign, respelled
-from adamodel.expressions.base import PRODUCT_LEVEL, Expression, LinearOperation, Sign, by_sign, cast
+from adamodel.expressions.base import PRODUCT_LEVEL, Expression, Sign, cast
 from adamodel.expressions.broadcasting import entry_positions
 from adamodel.expressions.data import densified, is_operator, require_finite
+from adamodel.expressions.operation import LinearOperation, by_sign
 from adamodel.linops.base import LinOp, Matrix
 from adamodel.linops.forms import LIGHT_ENTRIES, Affine
 from adamodel.linops.rows import Rows

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array, Shape
-from adamodel.expressions.base import Expression, LinearOperation, cast
+from adamodel.expressions.base import Expression, cast
 from adamodel.expressions.broadcasting import entry_positions
+from adamodel.expressions.operation import LinearOperation
 from adamodel.linops.forms import Affine, Linear
 from adamodel.linops.rows import Rows
 

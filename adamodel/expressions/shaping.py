@@ -12,9 +12,10 @@ import scipy.sparse as sp
 
 from adamodel._typing import Array, Shape
 from adamodel.expressions.arithmetic import bracketed
-from adamodel.expressions.base import CALL_LEVEL, Expression, LinearOperation, cast
+from adamodel.expressions.base import CALL_LEVEL, Expression, cast
 from adamodel.expressions.broadcasting import as_form, entry_positions
 from adamodel.expressions.data import densified
+from adamodel.expressions.operation import LinearOperation
 from adamodel.linops.forms import Affine, stack_affine
 
 

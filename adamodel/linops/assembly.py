@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array
-from adamodel.linops.base import Framed, LinOp, Matrix, Product, Sum, compact, prefers_dense, settled
+from adamodel.linops.arrays import compact, prefers_dense
+from adamodel.linops.base import Framed, LinOp, Matrix, Product, Sum, settled
 from adamodel.linops.forms import Linear, Piece
 from adamodel.linops.rows import Rows
 

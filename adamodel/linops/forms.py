@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adamodel._typing import Array, Numbers
-from adamodel.linops.base import LinOp, Matrix, as_dense
+from adamodel.linops.arrays import as_dense
+from adamodel.linops.base import LinOp, Matrix
 from adamodel.linops.rows import Rows
 
 LIGHT_ENTRIES = 10_000  # products up to this size are multiplied out

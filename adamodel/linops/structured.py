@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from adamodel._typing import Array, Explicit, Shape
 from adamodel.errors import SolverError
-from adamodel.linops.base import LinOp, Matrix, as_dense
+from adamodel.linops.arrays import as_dense
+from adamodel.linops.base import LinOp, Matrix
 
 
 class AlongAxis(LinOp):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
-from adamodel.linops.base import compact, positions
+from adamodel.linops.arrays import compact, positions
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.cutbox import CutBox

@@ -10,7 +10,7 @@ from scipy.linalg import issymmetric, lapack
 from scipy.sparse.linalg import ArpackError, eigsh, splu
 
 from adamodel._typing import Array, Explicit
-from adamodel.linops.base import as_dense, scale_explicit
+from adamodel.linops.arrays import as_dense, scale_explicit
 
 ENTRY_ROUNDING = 2e-6  # what sums in single precision leave in an entry, at unit diagonal
 NOISE = 4e-15  # entries this far below the largest may be nothing but rounding in double precision

@@ -152,10 +152,8 @@ class Diagnosis:
             self._next_look = 2 * checked.microseconds + 1000
         now = _largest(point.primal_residual()), _largest(point.y), _largest(point.dual_residual()), _largest(point.x)
         for side in (0, 1):
-            (residual, size), (old_residual, old_size) = (
-                now[2 * side : 2 * side + 2],
-                self._before[2 * side : 2 * side + 2],
-            )
+            residual, size = now[2 * side : 2 * side + 2]
+            old_residual, old_size = self._before[2 * side : 2 * side + 2]
             diverging = residual > 0.6 * old_residual and size > 1.5 * old_size and size > 10
             self._streaks[side] = self._streaks[side] + (3 if checked.polished else 2) if diverging else 0
         self._before = now

@@ -48,12 +48,8 @@ class Memory:
         if self._free is None or not np.array_equal(self._free.free, free):
             self._free, self.whitened = FreeColumns(split, balanced, free), Memory()
             if len(free) == split.size and not split.has_h:
-                self._gram = (
-                    self._free.weights**2,
-                    np.ones(split.size),
-                    np.ones(split.size, dtype=bool),
-                    self._free.gram,
-                )
+                unscaled, every = np.ones(split.size), np.ones(split.size, dtype=bool)
+                self._gram = self._free.weights**2, unscaled, every, self._free.gram
         return whitening.whiten(split, self._free)
 
     def remember(self, balanced: Scaling) -> None:

@@ -31,7 +31,7 @@ class Progress:
 
     def __init__(self, monitor: Monitor, view: View, point: Point, stage: str) -> None:
         self._view, self._point, self.stage = view, point, stage  # the stage is "adaptive" or "polish"
-        self.iteration, self.polish_iteration = monitor.iterations, monitor.polish_iterations
+        self.iteration = monitor.iterations
         self.operator_calls, self.seconds = monitor.operator_calls, monitor.seconds
         self.error = monitor.error  # the last estimate of the relative error that `tol` bounds
         self.stepsize = float(point.stepsize) if stage == "adaptive" else float("nan")

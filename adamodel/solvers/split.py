@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array
-from adamodel.linops.base import Framed, LinOp, Matrix, Sum, as_dense, settled
+from adamodel.linops.arrays import as_dense
+from adamodel.linops.base import Framed, LinOp, Matrix, Sum, settled
 from adamodel.oracles.blocks import BlockSum
 
 MICROSECONDS_PER_ENTRY = 2.5e-4  # of a dense matrix-vector product

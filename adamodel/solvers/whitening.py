@@ -13,7 +13,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from adamodel._typing import Array
-from adamodel.linops.base import CHUNK_ENTRIES, Framed, LinOp, Matrix, Sum, as_dense, compact, settled
+from adamodel.linops.arrays import as_dense, compact
+from adamodel.linops.base import CHUNK_ENTRIES, Framed, LinOp, Matrix, Sum, settled
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.piecewise import PiecewiseLinear
 from adamodel.solvers.scaling import Scaling, nominal_curvature
@@ -51,10 +52,11 @@ def free_unknowns(split: SplitForm) -> Array:
     free = np.ones(split.size, dtype=bool)
     for block in split.g.blocks:
         oracle = block.oracle
-        idle = isinstance(oracle, PiecewiseLinear) and (oracle.left == oracle.right) & (oracle.left == 0) & (
-            oracle.lower == -np.inf
-        ) & (oracle.upper == np.inf)
-        free[block.place] = idle
+        if isinstance(oracle, PiecewiseLinear):
+            flat = (oracle.left == 0) & (oracle.right == 0)
+            free[block.place] = flat & (oracle.lower == -np.inf) & (oracle.upper == np.inf)
+        else:
+            free[block.place] = False
     if split.f.curvature is not None:
         free &= split.f.curvature == 0
     if split.f.Q is not None and free.any():
@@ -71,12 +73,9 @@ class FreeColumns:
         weights = [balanced.rows]
         if f.B is not None and f.losses is not None:
             roots = np.sqrt(nominal_curvature(f.losses))
-            share = (
-                np.sqrt(f.losses.size / (roots * roots @ f.B.squared_forward(balanced.columns**2)))
-                if split.has_h
-                else 1.0
-            )  # type: ignore[union-attr]
-            weights.append(roots * share)
+            if split.has_h:  # on a par with the rows of A, which have unit length
+                roots *= np.sqrt(f.losses.size / (roots * roots @ f.B.squared_forward(balanced.columns**2)))
+            weights.append(roots)
         self.weights = np.concatenate(weights)
         whole = len(free) == split.size
         self.columns = stacked([op if whole else settled(op.columns(compact(free))) for op in self.operators])
@@ -167,10 +166,8 @@ def _translated(function: BlockSum, offset: Array) -> BlockSum:
 def whiten(split: SplitForm, columns: FreeColumns) -> Whitening | None:
     """None if the problem is as good as it is."""
     f, h, free = split.f, split.h, columns.free
-    origin, targets = (
-        np.zeros(len(free)),
-        np.concatenate([_targets(h), *([] if f.losses is None else [_targets(f.losses)])]),
-    )
+    origin = np.zeros(len(free))
+    targets = _targets(h) if f.losses is None else np.concatenate([_targets(h), _targets(f.losses)])
     if targets.any():
         fitted = columns.fit(targets)
         image = columns.columns.forward(fitted)

@@ -9,12 +9,7 @@ from adamodel.oracles.blocks import Block
 from adamodel.solvers.newton.dense import DenseSystem
 from adamodel.solvers.newton.iterative import IterativeSystem
 from adamodel.solvers.newton.sparse import SparseSystem
-from adamodel.solvers.newton.system import (
-    LARGEST_COPY,
-    LARGEST_DENSE,
-    System,
-    offers_only_products,
-)
+from adamodel.solvers.newton.system import LARGEST_COPY, LARGEST_DENSE, System, offers_only_products
 
 
 def cheapest_system(

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from adamodel._typing import Array, Explicit
-from adamodel.linops.base import DENSE_GRAM_FILL, LinOp, Matrix, as_dense, positions, weighted_gram
+from adamodel.linops.arrays import DENSE_GRAM_FILL, as_dense, positions, weighted_gram
+from adamodel.linops.base import LinOp, Matrix
 from adamodel.oracles.blocks import Block, BlockCurvature
 from adamodel.oracles.curvature import Curvature
 from adamodel.solvers.newton.system import (

@@ -8,10 +8,7 @@ from scipy.linalg import lapack
 
 from adamodel._typing import Array, Explicit
 from adamodel.solvers.newton.dense import cholesky
-from adamodel.solvers.newton.system import (
-    LARGEST_DENSE,
-    Solve,
-)
+from adamodel.solvers.newton.system import LARGEST_DENSE, Solve
 
 LARGEST_ENVELOPE_WORK = 5e10  # beyond this, a sparse LU could run for minutes with no way to stop it
 

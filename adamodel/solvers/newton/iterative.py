@@ -10,10 +10,7 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.linops.base import LinOp
 from adamodel.oracles.blocks import Block, BlockCurvature
-from adamodel.solvers.newton.system import (
-    Solve,
-    System,
-)
+from adamodel.solvers.newton.system import Solve, System
 from adamodel.solvers.split import MICROSECONDS_PER_ENTRY
 
 MOST_CG_STEPS = 400

@@ -10,16 +10,12 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from adamodel._typing import Array, Explicit
-from adamodel.linops.base import LinOp, positions, scale_explicit
+from adamodel.linops.arrays import positions, scale_explicit
+from adamodel.linops.base import LinOp
 from adamodel.oracles.blocks import Block, BlockCurvature
 from adamodel.solvers.newton.factors import SparseFactors
 from adamodel.solvers.newton.iterative import conjugate_gradients
-from adamodel.solvers.newton.system import (
-    NARROW,
-    Solve,
-    System,
-    factor_rows,
-)
+from adamodel.solvers.newton.system import NARROW, Solve, System, factor_rows
 
 
 class SparseSystem(System):

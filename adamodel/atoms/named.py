@@ -9,7 +9,8 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.atoms.base import Atom, AxisAtom, Definition
-from adamodel.expressions.base import NOT_MONOTONE, Expression, Sign, by_sign
+from adamodel.expressions.base import NOT_MONOTONE, Expression, Sign
+from adamodel.expressions.operation import by_sign
 from adamodel.expressions.traversal import evaluate, postorder
 
 
