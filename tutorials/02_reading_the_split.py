@@ -7,7 +7,7 @@
 # - g acts on the unknowns directly, and is used through its prox: the u that minimizes γ·g(u) + ½‖u − v‖².
 # - h is used through its prox too, but acts on Ax. That costs a dual variable for each row of A.
 #
-# `explain()` shows where each term went. We fit one noisy signal in three ways.
+# `explain()` shows where each term went. We fit one noisy signal, which has four outliers, in three ways.
 
 # %%
 import matplotlib.pyplot as plt

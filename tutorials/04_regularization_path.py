@@ -44,7 +44,7 @@ assert path[best, :6].all()
 # %% [markdown]
 # ## Look at it
 #
-# The six true coefficients enter first. Further to the right the model starts to fit the noise.
+# The weight falls from left to right. The six true coefficients enter first, and then the model starts to fit noise.
 
 # %%
 _, (top, bottom) = plt.subplots(2, figsize=(7, 6), sharex=True, layout="constrained")

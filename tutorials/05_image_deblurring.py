@@ -51,6 +51,11 @@ print(problem.explain())
 problem.solve(tol=1e-3, plain=True)
 assert problem.status == am.OPTIMAL
 
+# %% [markdown]
+# ## The result
+#
+# The edges come back. The bottom right pixel stays noisy: as in CVXPY, `tv` has no difference that involves it.
+
 # %%
 pictures = {"Original": truth, "Blurred and noisy": observed.reshape(side, side), "Restored": image.value}
 errors = {title: np.sqrt(np.mean((picture - truth) ** 2)) for title, picture in pictures.items()}
