@@ -238,3 +238,13 @@ def test_a_problem_unbounded_without_a_ray_is_never_optimal(cost):
         warnings.simplefilter("ignore")
         problem.solve(max_iters=3000)
     assert problem.status in ("user_limit", "unbounded")
+
+
+@pytest.mark.parametrize("polish", [True, False])
+@pytest.mark.parametrize("factor", [1.0, 1e10])
+def test_an_equation_with_everything_on_one_side_is_met_relative_to_that_side(polish, factor):
+    x, rows, targets = am.Variable(8), A[:3], 1e4 * B[:3]
+    problem = am.Problem(am.Minimize(am.norm1(x)), [factor * (rows @ x - targets) == 0])
+    problem.solve(polish=polish)
+    assert problem.status == "optimal"
+    assert np.abs(rows @ x.value - targets).max() <= 1.1e-6

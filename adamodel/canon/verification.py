@@ -14,6 +14,7 @@ from adamodel.expressions.arithmetic import Add, Negate
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.data import densified
+from adamodel.expressions.leaves import Variable
 from adamodel.expressions.traversal import evaluate, postorder
 
 
@@ -23,7 +24,11 @@ def _largest(value: Any) -> float:
 
 
 class Verification:
-    """Affine constraints are rows of the split form, and were judged there. Lifting can hide errors in the rest."""
+    """Lifting can hide errors in the objective and in nonlinear constraints.
+
+    Affine constraints are rows of the split form, and were judged there. But a row does not know its sides: it cannot
+    tell `A @ x == b` from `A @ x - b == 0`, whose sides are far smaller.
+    """
 
     def __init__(self, canonical: Canonical, constraints: Sequence[Constraint]) -> None:
         lifted, self.linearizer = canonical.lifted, canonical.linearizer
@@ -31,41 +36,51 @@ class Verification:
         self.indicators = [atom for atom, _ in lifted.rewrites if atom.indicator]
         implied = [c for atom, definition in lifted.rewrites if atom.indicator for c in definition.constraints]
         self.nonlinear = [c for c in (*constraints, *implied) if not all(arg.is_affine() for arg in c.args)]
+        self.affine = [c for c in constraints if all(arg.is_affine() for arg in c.args)]
         self.order = postorder([self.objective, *(arg for c in self.nonlinear for arg in c.args)])
-        self.variables = [node for node in self.order if id(node) in self.linearizer.layouts]
         self._last: tuple[Array | None, dict[int, Any]] = None, {}
+
+    def _known(self, order: Sequence[Expression], x: Array) -> dict[int, Any]:
+        """The values of the variables at x, and of the data."""
+        linearizer = self.linearizer
+        values = {id(node): linearizer.unpack(node, x) for node in order if isinstance(node, Variable)}
+        fixed = (id(node) for node in order if node.fixed)
+        return values | {key: linearizer.results[key] for key in fixed if key in linearizer.results}
 
     def _values(self, x: Array) -> dict[int, Any]:
         if self._last[0] is not x:
-            values = {id(variable): self.linearizer.unpack(variable, x) for variable in self.variables}  # type: ignore[arg-type]
-            values |= {id(indicator): np.zeros(()) for indicator in self.indicators}
-            values |= {
-                id(node): self.linearizer.results[id(node)]
-                for node in self.order
-                if node.fixed and id(node) in self.linearizer.results
-            }
-            self._last = x, evaluate(self.order, values)
+            met = {id(indicator): np.zeros(()) for indicator in self.indicators}
+            self._last = x, evaluate(self.order, met | self._known(self.order, x))
         return self._last[1]
 
     def objective_at(self, x: Array) -> float:
         """With the indicators counted as met."""
         return float(densified(self._values(x)[id(self.objective)]).item())
 
-    def error(self, x: Array, claimed: float, size: float) -> float:
-        """How far, relatively, the objective is from `claimed`, or a nonlinear constraint from being met."""
+    def error(self, x: Array, claimed: float, size: float, row_noise: float) -> float:
+        """How far, relatively, the objective is from `claimed`, or a constraint from being met.
+
+        Affine constraints may miss by `row_noise`. If that is infinite, they are not evaluated.
+        """
         values, objective = self._values(x), self.objective_at(x)
         # Rounding in the objective's own parts is beyond anyone's reach.
         excess = abs(objective - claimed)
         if excess > 1e-9 * size:
             excess -= 1e-14 * self._largest_part([self.objective], values)
         errors = [2 * excess / size]
-        for constraint in self.nonlinear:
-            sides = [densified(values[id(arg)]) for arg in constraint.args]
-            violation = float(np.max(constraint.residual_at(*sides), initial=0.0))
-            if violation > 1e-12:
-                violation -= 1e-12 * self._largest_part(constraint.args, values)
-            errors.append(violation / (1 + max(map(_largest, sides))))
+        errors += [self._violation(constraint, values, 0.0) for constraint in self.nonlinear]
+        if row_noise < inf:
+            order = postorder(arg for constraint in self.affine for arg in constraint.args)
+            values = evaluate(order, self._known(order, x))
+            errors += [self._violation(constraint, values, row_noise) for constraint in self.affine]
         return max(errors) if np.isfinite(errors).all() else inf
+
+    def _violation(self, constraint: Constraint, values: dict[int, Any], noise: float) -> float:
+        sides = [densified(values[id(arg)]) for arg in constraint.args]
+        violation = float(np.max(constraint.residual_at(*sides), initial=0.0))
+        if violation > 1e-12:
+            violation -= noise + 1e-12 * self._largest_part(constraint.args, values)
+        return violation / (1 + max(map(_largest, sides)))
 
     @staticmethod
     def _largest_part(roots: Sequence[Expression], values: dict[int, Any]) -> float:

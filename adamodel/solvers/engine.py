@@ -27,9 +27,9 @@ from adamodel.solvers.split import Point, SplitForm
 FARTHEST_START = 1e8
 MOST_RESCALINGS, MOST_MARGINS, MOST_POLISHES = 10, 3, 6
 
-# Given x, the split form's objective there and the size to compare with: the relative error of the model as it was
-# written, which lifting can hide. It is infinite where x is outside the domain of a formula.
-Verify = Callable[[Array, float, float], float]
+# Given x, the split form's objective there, the size to compare with, and `Optimality.row_noise`: the relative error
+# of the model as it was written. It is infinite where x is outside the domain of a formula.
+Verify = Callable[[Array, float, float, float], float]
 
 
 @dataclass
@@ -114,7 +114,7 @@ class Engine:
                     return scaling.columns * point.x, scaling.duals(point)[0]
             if error <= min(tol, 0.5 * refused):
                 result = self._result("optimal", view, point)
-                written_error = self._written_error(result, judge, scaling)
+                written_error = self._written_error(result, point, judge, scaling)
                 if written_error <= tol:
                     result.unattained = is_unattained(scaled, point.x)
                     return result
@@ -131,16 +131,17 @@ class Engine:
                 return self._stalled(view, judge, best[1])
         raise AssertionError("a method's iterates never end")
 
-    def _written_error(self, result: Result, judge: Optimality, scaling: Scaling) -> float:
+    def _written_error(self, result: Result, point: Point, judge: Optimality, scaling: Scaling) -> float:
         """For the point that `judge` measured last."""
         if self.verify is None or result.x is None:
             return 0.0
-        return self.verify(result.x, judge.objective / scaling.gain, judge.objective_size / scaling.gain)
+        objective, size = judge.objective / scaling.gain, judge.objective_size / scaling.gain
+        return self.verify(result.x, objective, size, judge.row_noise(point))
 
     def _stalled(self, view: View, judge: Optimality, point: Point) -> Result:
         judge.measure_objective(point)
         result, error = self._result("optimal_inaccurate", view, point), judge.error(point)
-        error = max(error, self._written_error(result, judge, view.scaling))
+        error = max(error, self._written_error(result, point, judge, view.scaling))
         if not error <= 1e3 * self.settings.tol:
             result.status = "user_limit"
         result.reason = f"progress stopped at a relative error of about {error:.0e}"

@@ -64,6 +64,15 @@ class Optimality:
         error = max(error, self._dual_error(point, dual, reach))
         return float(error if error > self.tol else max(error, self._subgradient_error(point)))
 
+    def row_noise(self, point: Point) -> float:
+        """The rounding in the rows of Ax, in the user's units; or inf if no row misses by `tol` in those units."""
+        if not self.any_hard or (np.abs(point.primal_residual()) * self.hard / self.user_rows).max() <= self.tol:
+            return inf
+        return 1e-12 * float((self._row_terms(point) / self.user_rows).max())
+
+    def _row_terms(self, point: Point) -> Array:
+        return np.maximum(np.sqrt(self.split.A.squared_forward(point.x * point.x)), np.abs(point.z))
+
     def _subgradient_error(self, point: Point) -> float:
         """s and y are a point minus its prox. Far out, rounding can swallow them and fake a zero residual."""
         excess = 0.0
@@ -108,8 +117,7 @@ class Optimality:
         violation, size = np.abs(primal) * self.hard, np.abs(point.z)
         if not exact:
             return float((violation / np.maximum(size, reach)).max())
-        terms = np.maximum(np.sqrt(self.split.A.squared_forward(point.x * point.x)), size)
-        free = np.maximum(self.split.h.row_means(terms), max(min(reach, 1.0) * 1e-2, FLOOR))
+        free = np.maximum(self.split.h.row_means(self._row_terms(point)), max(min(reach, 1.0) * 1e-2, FLOOR))
         in_user_units = np.maximum(np.maximum(size, self.user_rows), 1e-12 / self.tol * free)
         return float((violation / np.minimum(free, in_user_units)).max())
 
