@@ -44,17 +44,19 @@ def scale_explicit(matrix: Explicit, left: Array | None, right: Array | None) ->
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def weighted_gram(matrix: Explicit, roots: Array) -> Array:
-    """The dense Gram matrix of the rows of `matrix`, each times its root. Rows with a zero root cost nothing."""
+def weighted_gram(matrix: Explicit, roots: Array) -> Explicit:
+    """The Gram matrix of the rows of `matrix`, each times its root. Rows with a zero root cost nothing."""
     active = np.flatnonzero(roots)
     if len(active) < 0.8 * len(roots):
         matrix, roots = matrix[active], roots[active]
     if not isinstance(matrix, np.ndarray) and matrix.nnz > DENSE_GRAM_FILL * matrix.shape[0] * matrix.shape[1]:
         matrix = matrix.toarray()
-    if len(roots) and roots.min() == roots.max():
-        return as_dense(matrix.T @ matrix) * roots[0] ** 2
-    weighted = scale_explicit(matrix, roots, None)
-    return as_dense(weighted.T @ weighted)
+    equal = len(roots) and roots.min() == roots.max()
+    weighted = matrix if equal else scale_explicit(matrix, roots, None)
+    gram = weighted.T @ weighted
+    if equal:
+        gram *= roots[0] ** 2
+    return gram if isinstance(gram, np.ndarray) or 10 * gram.nnz < gram.shape[0] ** 2 else gram.toarray()
 
 
 def prefers_dense(shape: tuple[int, int], nonzeros: float) -> bool:

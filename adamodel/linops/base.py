@@ -76,7 +76,7 @@ class LinOp:
         step = max(int(CHUNK_ENTRIES * height / max(self.entries, 1)), width, 1) if self.sliceable else max(height, 1)
         for start in range(0, height, step):
             span = slice(start, min(start + step, height))
-            total += weighted_gram((self if step >= height else self.rows(span)).explicit(), roots[span])
+            total += as_dense(weighted_gram((self if step >= height else self.rows(span)).explicit(), roots[span]))
         return total
 
     def norm(self) -> float:

@@ -43,6 +43,9 @@ class Block:
             oracle = oracle.composed(scale, 0.0 if shift is None else shift, weight)
             scale, shift, weight, self.untouched = 1.0, None, 1.0, True
         self.oracle, self.scale, self.shift, self.weight = oracle, scale, shift, weight
+        # NumPy is several times slower at broadcasting a column along short rows.
+        narrow = not (oracle.entrywise or isinstance(scale, float)) and width <= 8 and self.count > 64
+        self._entry_scale = np.broadcast_to(scale, self.shape).copy() if narrow else scale
         self.slope_factor = weight * scale
         self.curvature_factor = self.slope_factor * scale
 
@@ -71,7 +74,7 @@ class Block:
         u = z[self.place].reshape(self.shape)
         if self.untouched:
             return u
-        return self.scale * u if self.shift is None else self.scale * u + self.shift
+        return self._entry_scale * u if self.shift is None else self._entry_scale * u + self.shift
 
     def value(self, z: Array) -> float:
         return 0.0 if self.oracle.indicator else self._total(self.argument(z))
@@ -101,7 +104,7 @@ class Block:
         """This block's entries of the prox, and the arguments that give its Jacobian."""
         u, inner_step = self.argument(v), self.row_step(step) * self.curvature_factor
         inner = self.oracle.prox(u, inner_step)
-        outer = inner if self.untouched else (inner if self.shift is None else inner - self.shift) / self.scale
+        outer = inner if self.untouched else (inner if self.shift is None else inner - self.shift) / self._entry_scale
         return outer.ravel(), (u, inner_step, inner)
 
     def rescaled(self, factors: Array | None, gain: float) -> Block:

@@ -24,6 +24,8 @@ def row_max(u: Array) -> Array:
 
 
 def row_dot(u: Array, v: Array) -> Array:
+    if _many_and_short(u) and u.shape[1] <= 8 and u.shape == v.shape:
+        return row_sum(u * v)
     return np.einsum("...i,...i->...", u, v)[..., None]
 
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 from adamodel._typing import Array
 from adamodel.solvers.methods import Method
 from adamodel.solvers.monitor import Monitor, View
+from adamodel.solvers.newton.polishes import Polish, polishes
 from adamodel.solvers.newton.rounds import rounds
-from adamodel.solvers.newton.sides import DualSide, PrimalSide, Side
+from adamodel.solvers.newton.sides import PrimalSide
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 
@@ -46,6 +47,8 @@ class Driver:
         self.measure, self.monitor, self.view = measure, monitor, view
         self.spent, self.failures, self._next_polish = 0.0, 0, 0.0
         self.tries_start = False  # whether to ask first if the starting x only lacks its multipliers
+        self.warm_up = WARM_UP
+        self._polishes = polishes(split, monitor.check_time)
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
         blocks = split.g.blocks + split.h.blocks + (split.f.losses.blocks if split.f.losses else [])
         self._can_polish = (
@@ -69,7 +72,7 @@ class Driver:
                     yield from self._complete(x, y)
                 self._errors.append((count, min(error, self._errors[-1][1]) if self._errors else error))
                 next_check = count + (1 if self.settings.plain else min(4 + count // 16, 16) - (count == 1))
-                if self._can_polish and count >= WARM_UP and self._polish_pays(count, price):
+                if self._can_polish and count >= self.warm_up and self._polish_pays(count, price):
                     best = yield from self._polish(point, error)
                     if best is not point:
                         iterates = self.method.iterates(self.split, best.x, best.y, self.settings)
@@ -82,27 +85,13 @@ class Driver:
         return error
 
     @cached_property
-    def _sides(self) -> list[Callable[[], Side]]:
-        """The sides to try in turn, the smaller first."""
-        split, tick = self.split, self.monitor.check_time
-        primal, dual = (lambda: PrimalSide(split, tick)), (lambda: DualSide(split, tick))
-        dual_size = DualSide.size_for(split)
-        if not dual_size or (dual_size > 3 * split.size + 100):
-            return [primal]
-        # A strongly convex f makes the dual side smooth in one of its two parts, which is worth a few more unknowns.
-        smooth_dual = split.f.curvature is not None and split.f.curvature.all()
-        return [dual, primal] if dual_size < (1.1 if smooth_dual else 0.8) * split.size else [primal, dual]
-
-    @cached_property
-    def _side(self) -> Side:
-        return self._sides[self.failures % len(self._sides)]()
+    def _next(self) -> Polish:
+        return next(self._polishes)
 
     def _polish_pays(self, count: int, price: float) -> bool:
         if self.spent < self._next_polish:
             return False
-        split = self.split
-        steps = 30 if split.has_h else 12 if split.g.blocks else 5
-        predicted = steps * self._side.microseconds()
+        predicted = self._next.steps * self._next.microseconds()
         if predicted <= CHEAP_POLISH or self.failures:
             return True
         if self.spent < 0.1 * predicted:
@@ -128,10 +117,10 @@ class Driver:
 
     def _polish(self, start: Point, start_error: float) -> Generator[Checked, None, Point]:
         """Yield each round's point. Returns the best one, which is `start` unless the error fell."""
-        side, before = self._side, self.spent
+        polish, before = self._next, self.spent
         best, best_error, least, idle = start, start_error, inf, 0
-        for count, (point, steps) in enumerate(rounds(side, start, self.monitor), 1):
-            self.spent += steps * side.microseconds()
+        for count, (point, steps) in enumerate(polish.rounds(start, self.monitor), 1):
+            self.spent += steps * polish.microseconds()
             residual = point.residual_norm()
             if not isfinite(residual):
                 break
@@ -146,6 +135,5 @@ class Driver:
                 break
         self.failures += 1
         self._next_polish = self.spent + 0.15 * self.failures * (self.spent - before)
-        if len(self._sides) > 1:
-            del self._side
+        del self._next
         return best

@@ -23,6 +23,7 @@ from adamodel.solvers.overflow import tame_start
 from adamodel.solvers.scaling import Scaling, balance, level_ratios, level_slopes, normalized
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
+from adamodel.solvers.threads import one_pool
 
 FARTHEST_START = 1e8
 MOST_RESCALINGS, MOST_MARGINS, MOST_POLISHES = 10, 3, 6
@@ -64,7 +65,7 @@ class Engine:
     def solve(self, x: Array, y: Array) -> Result:
         self.given_start = bool(x.any()) and not y.any()
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), one_pool():
                 if not self.settings.plain and (whitening := self.memory.whitening(self.split)) is not None:
                     self.split, self.memory = whitening.split, self.memory.whitened or Memory()
                     x, self.restore = whitening.backward(x), whitening.forward

@@ -21,6 +21,8 @@ LEAST_WORK = 2e4  # below this many entries of data, a product costs less than t
 FIRST_SET = 30
 ROUGHNESS = 0.1  # a guessed set is solved to this fraction of the violation that is left outside it
 LARGEST_GRAM = 2000
+
+AMPLIFIER = 1e4
 PROBE = 1e-12  # a step so short that only the kink at zero can act on it
 
 
@@ -65,12 +67,12 @@ class WorkingSets:
         kept, size = np.zeros(split.size, dtype=bool), max(FIRST_SET, min(split.f.B.shape) // 20)
         gradient, error, target, spent, setbacks = split.f.gradient(x), 1.0, 1.0, 0.0, 0
         while setbacks < 4:
-            violation = split.g.row_means(np.abs(split.g.prox(-PROBE * gradient, PROBE))) / PROBE
+            violation = self._violation(gradient)
             if violation[~kept].any() or not kept.any():
                 needed = (split.g.row_means(np.abs(x)) > 0) | ~self.resting
                 count = int(needed.sum())
                 size = max(int(1.2 * size) if kept.any() else size, 2 * count)
-                kept = self._select(np.where(needed, np.inf, self._rank(violation, gradient)), size)
+                kept = self._select(np.where(needed, np.inf, self._rank(gradient)), size)
                 # While violators are left outside, the set is a guess that deserves only a rough solve.
                 missing = violation[~kept].max(initial=0.0) / max(np.abs(gradient).max(), 1e-300)
                 small, target = self._subproblem(kept), max(ROUGHNESS * min(missing, 1.0), 0.5 * tol)
@@ -88,10 +90,16 @@ class WorkingSets:
             driver.monitor.check_limits()
         yield from driver.points(x, y)
 
-    def _rank(self, violation: Array, gradient: Array) -> Array:
-        """Violators by violation, and after them the others by how hard the gradient pushes."""
-        push = self.split.g.row_means(np.abs(gradient))
-        return np.where(violation > 0, violation, -1 / (push + 1e-300))
+    def _rank(self, gradient: Array) -> Array:
+        """By how much the gradient exceeds what g can hold at zero, or falls short of it.
+
+        Only an excess shows in a prox, so the gradient is amplified first and the difference taken off again.
+        """
+        push, amplified = self.split.g.row_means(np.abs(gradient)), self._violation(AMPLIFIER * gradient)
+        return np.where(push > 0, amplified - (AMPLIFIER - 1) * push, -np.inf)
+
+    def _violation(self, gradient: Array) -> Array:
+        return self.split.g.row_means(np.abs(self.split.g.prox(-PROBE * gradient, PROBE))) / PROBE
 
     def _select(self, priority: Array, size: int) -> Array:
         if size > 0.7 * len(priority):
@@ -118,6 +126,8 @@ class WorkingSets:
         )
         judge = Optimality(small, target, scaling.gain)
         inner = Driver(small, driver.method, replace(driver.settings, tol=target), judge.error, driver.monitor, view)
+        if driver.monitor.polish_iterations:  # the last set needed the polish, and this one starts near its answer
+            inner.warm_up = 1
         for checked in inner.points(x, np.zeros(0)):
             diverging = not np.abs(checked.point.x).max() < 1e12
             if checked.error <= target or checked.failed_polishes or diverging:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import scipy.sparse as sp
+
 from adamodel.linops.base import LinOp
 from adamodel.oracles.blocks import Block
+from adamodel.solvers.newton.banded import WIDEST_BAND, BandedSystem, bandwidth
 from adamodel.solvers.newton.dense import DenseSystem
 from adamodel.solvers.newton.iterative import IterativeSystem
 from adamodel.solvers.newton.sparse import SparseSystem
-from adamodel.solvers.newton.system import LARGEST_COPY, LARGEST_DENSE, System, offers_only_products
+from adamodel.solvers.newton.system import LARGEST_COPY, System, offers_only_products
 
 
 def cheapest_system(
@@ -23,7 +26,7 @@ def cheapest_system(
     """Choose by predicted price. `own` are the blocks of D, and `mapped` those of the W."""
     operators, blocks = [*maps, *([] if Q is None else [Q])], [*own, *mapped]
     choices: list[System] = []
-    if size <= LARGEST_DENSE and all(op.sliceable or op.entries <= LARGEST_COPY for op in operators):
+    if DenseSystem.applies(size, operators):
         choices.append(DenseSystem(size, maps, Q, blocks))
         if choices[0].microseconds < 1500:
             return choices[0]
@@ -31,6 +34,11 @@ def cheapest_system(
     mild = all(block.oracle.smooth for block in mapped) and all(block.oracle.entrywise for block in own)
     iterative = IterativeSystem(size, maps, Q, blocks, 20 if mild else 80, tick)
     entries = sum(op.entries for op in operators)
+    short_rows = 0 < entries <= min(LARGEST_COPY / 4, WIDEST_BAND * sum(op.shape[0] for op in maps))
+    if Q is None and short_rows and all(block.oracle.entrywise for block in blocks):
+        rows = sp.csr_array(sp.vstack([sp.csr_array(op.explicit()) for op in maps]))
+        if bandwidth(rows) <= WIDEST_BAND:
+            return BandedSystem(size, maps, rows, iterative)
     is_sparse = entries <= min(LARGEST_COPY, 0.1 * size * (size + sum(op.shape[0] for op in maps)))
     if is_sparse and not any(block.width > 300 and offers_only_products(block) for block in blocks):
         choices.append(SparseSystem(size, maps, Q, blocks, IterativeSystem(size, maps, Q, blocks, 80, tick)))

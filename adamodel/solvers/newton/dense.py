@@ -7,17 +7,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from adamodel._typing import Array, Explicit
 from adamodel.linops.arrays import DENSE_GRAM_FILL, as_dense, positions, weighted_gram
 from adamodel.linops.base import LinOp, Matrix
 from adamodel.oracles.blocks import Block, BlockCurvature
 from adamodel.oracles.curvature import Curvature
+from adamodel.solvers.newton.factors import cholesky
 from adamodel.solvers.newton.system import (
     LARGEST_COPY,
+    LARGEST_DENSE,
     MICROSECONDS_PER_BLOCKED_OPERATION,
-    Solve,
     System,
     factor_rows,
     offers_only_products,
@@ -36,15 +36,20 @@ def _gram_operations(operator: LinOp) -> float:
 
 
 class DenseSystem(System):
+    @staticmethod
+    def applies(size: int, operators: Sequence[LinOp]) -> bool:
+        return size <= LARGEST_DENSE and all(op.sliceable or op.entries <= LARGEST_COPY for op in operators)
+
     def __init__(self, size: int, maps: Sequence[LinOp], Q: LinOp | None, blocks: Sequence[Block]) -> None:
         super().__init__(size, maps, Q)
-        operations = size**3 / 3 + sum(_gram_operations(operator) for operator in maps)
+        operations = sum(_gram_operations(operator) for operator in maps)
         passes = 4 * size * size + 3 * sum(operator.entries for operator in maps)
         products = sum(0.3 * size * block.microseconds() for block in blocks if offers_only_products(block))
-        self.microseconds = 25 + MICROSECONDS_PER_BLOCKED_OPERATION * operations + MICROSECONDS_PER_ENTRY * passes
-        self.microseconds += products
+        self.matrix_microseconds = MICROSECONDS_PER_BLOCKED_OPERATION * operations + MICROSECONDS_PER_ENTRY * passes
+        self.microseconds = 25 + self.matrix_microseconds + products + MICROSECONDS_PER_BLOCKED_OPERATION * size**3 / 3
+        self._total: Array | None = None  # used again at each step, since fresh pages cost as much as filling them
         self._reuses = 0
-        self._last: list[tuple[Array, Array] | None] = [None] * len(maps)
+        self._last: list[tuple[Array, Explicit] | None] = [None] * len(maps)
 
     @cached_property
     def _explicit(self) -> list[Explicit | None]:
@@ -59,7 +64,7 @@ class DenseSystem(System):
     def _Q(self) -> Array | None:
         return None if self.Q is None else as_dense(self.Q.explicit())
 
-    def _diagonal_part(self, index: int, weights: Array) -> Array:
+    def _diagonal_part(self, index: int, weights: Array) -> Explicit:
         matrix, last = self._explicit[index], self._last[index]
         if isinstance(matrix, np.ndarray) and matrix.size <= 4000:
             return matrix.T @ (matrix * weights[:, None])
@@ -84,9 +89,14 @@ class DenseSystem(System):
         return gram
 
     def matrix(self, own: BlockCurvature, weights: Sequence[BlockCurvature]) -> Array:
-        total = np.zeros((self.size, self.size)) if self._Q is None else self._Q.copy()
+        """Valid until the next call."""
+        total = self._total = np.empty((self.size, self.size)) if self._total is None else self._total
+        total[:] = 0.0 if self._Q is None else self._Q
         for index, weight in enumerate(weights):
-            total += self._diagonal_part(index, weight.diagonal)
+            if isinstance(part := self._diagonal_part(index, weight.diagonal), np.ndarray):
+                total += part
+            else:
+                total[np.repeat(np.arange(self.size), np.diff(part.indptr)), part.indices] += part.data
             for block, extra in weight.extras:
                 matrix = self._explicit[index]
                 rows = self.maps[index].rows(block.place).explicit() if matrix is None else matrix[block.place]
@@ -99,17 +109,6 @@ class DenseSystem(System):
 
     def solve(self, own: BlockCurvature, weights: Sequence[BlockCurvature], rhs: Array, accuracy: float) -> Array:
         return (cholesky(self.matrix(own, weights)) or np.zeros_like)(rhs)
-
-
-def cholesky(matrix: Array) -> Solve | None:
-    """The solver of a positive definite matrix, whose diagonal this may raise a little."""
-    for lift in (0.0, 1e-14, 1e-12, 1e-9, 1e-6):
-        if lift:  # rounding left the matrix indefinite
-            matrix.ravel()[:: len(matrix) + 1] += lift * np.maximum(matrix.diagonal(), 1e-3 * matrix.diagonal().max())
-        factor, failure = lapack.dpotrf(matrix.T, lower=True, clean=False)
-        if not failure:
-            return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]  # noqa: B023
-    return None
 
 
 def _sandwich(rows: Explicit, block: Block, extra: Curvature) -> Array:

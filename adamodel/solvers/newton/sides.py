@@ -62,6 +62,7 @@ class TiltedProx:
 
 
 class Side:
+    split: SplitForm
     f: Smooth
     M: LinOp
     own: ConjugateProx | TiltedProx
