@@ -1,12 +1,13 @@
 """A modelling language for convex optimization, solved by adaptive proximal methods (arXiv 2301.04431).
 
-The names in `__all__` are the public interface. Every submodule is private.
+The names in `__all__` are the public interface. Every submodule but `error` is private.
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from adamodel import atoms as _atoms
+from adamodel import error
 from adamodel._version import __version__
 from adamodel.atoms.affine import *  # noqa: F403
 from adamodel.atoms.cones import *  # noqa: F403
@@ -26,6 +27,7 @@ from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.objectives import Maximize, Minimize
 from adamodel.options import CVXPY_SOLVERS as _CVXPY_SOLVERS
+from adamodel.options import installed_solvers
 from adamodel.outcome import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT
 from adamodel.problem import Problem
 
@@ -84,7 +86,9 @@ __all__ = [
     "compare",
     "custom_atom",
     "elementwise",
+    "error",
     "from_cvxpy",
+    "installed_solvers",
     "register_with_cvxpy",
     "solve_oracles",
 ]

@@ -82,6 +82,11 @@ def _checked_value(name: str, value: Any) -> Any:
     return checked_number(name, value)
 
 
+def installed_solvers() -> list[str]:
+    """The names of the methods that `solver=` takes, besides "auto"."""
+    return [method.name for method in METHODS.values()]
+
+
 def named_method(solver: str | None) -> Method | None:
     """None stands for "auto"."""
     if solver is None:
@@ -96,7 +101,5 @@ def named_method(solver: str | None) -> Method | None:
             )
         return None
     if solver.lower() != "auto" and solver.lower() not in METHODS:
-        raise SolverError(
-            f"There is no solver {solver!r}. Choose 'auto' or one of {', '.join(m.name for m in METHODS.values())}."
-        )
+        raise SolverError(f"There is no solver {solver!r}. Choose 'auto' or one of {', '.join(installed_solvers())}.")
     return METHODS.get(solver.lower())

@@ -13,8 +13,8 @@ INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
 
 UNBOUNDED_MESSAGE = "The objective improves without limit along a feasible ray. A bound or a constraint may be missing."
 UNATTAINED_MESSAGE = (
-    "The minimum is not attained: the loss keeps falling as the variables grow without limit, as happens when the "
-    "data is separable. The value is right, but the size of the answer is arbitrary. Add a regularizer or bounds."
+    "The minimum is not attained: the objective keeps falling as the variables grow without limit, as a logistic loss "
+    "does on separable data. The value is right, but the size of the answer is arbitrary. Add a regularizer or bounds."
 )
 MOST_NAMED = 12
 
@@ -30,10 +30,9 @@ class SolverStats:
     solve_time: float
 
 
-def unfinished_message(status: str, reason: str) -> str:
-    return (
-        f"The solve ended as {status}: {reason}. The variables hold its last point, and solving again goes on from it."
-    )
+def unfinished_message(status: str, reason: str, advice: str) -> str:
+    advice = advice or "The variables hold its last point, and solving again goes on from it."
+    return f"The solve ended as {status}: {reason}. {advice}"
 
 
 def conflict_message(origins: list[Any]) -> str:

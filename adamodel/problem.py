@@ -100,6 +100,10 @@ class Problem:
     def is_dcp(self, dpp: bool = False) -> bool:
         return self._objective.is_dcp() and all(constraint.is_dcp() for constraint in self._constraints)
 
+    def is_dpp(self, context: str = "dcp") -> bool:
+        """CVXPY's test for quick re-solves. Here every convex model has them, wherever its parameters stand."""
+        return self.is_dcp()
+
     def _canonical(self, plain: bool = False, tick: Callable[[], None] = lambda: None) -> Canonical:
         """The canonical form for the current data. `tick` is called often, and may raise to stop the work."""
         with collector_paused():
@@ -212,7 +216,7 @@ class Problem:
         usable = result.y is not None and np.isfinite(result.y).all() and np.isfinite(x).all()
         self._warm = (x, result.y) if usable else (None, None)
         if result.status != OPTIMAL:
-            self.message = unfinished_message(result.status, result.reason)
+            self.message = unfinished_message(result.status, result.reason, result.advice)
         else:
             self.message = UNATTAINED_MESSAGE if result.unattained else ""
         return None

@@ -95,3 +95,11 @@ def test_the_default_rule_outside_plain_mode_is_qr(problem):
 
     assert np.array_equal(point(), point(rule="qr"))
     assert not np.array_equal(point(), point(rule="paper"))
+
+
+def test_every_installed_solver_can_be_named():
+    assert {"adaPGM", "adaPDM", "adaPDM+"} <= set(am.installed_solvers())
+    for name in am.installed_solvers():
+        assert am.Minimize(am.square(am.Variable() - 1) + 1).solve(name) == pytest.approx(1)
+    with pytest.raises(am.error.SolverError):
+        am.Minimize(0).solve("no such method")

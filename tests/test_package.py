@@ -19,7 +19,7 @@ METHODS = {
     "Variable": "project",
     "Constraint": "set_label violation",
     "Minimize": "solve",
-    "Problem": "explain is_dcp solve",
+    "Problem": "explain is_dcp is_dpp solve",
 }
 # A module imports only from its own layer and from those before it. "front" is every other top-level module.
 LAYERS = [
@@ -34,6 +34,8 @@ def described(name, item):
     """A line of the pinned interface. Annotations are left out: they can change without breaking a caller."""
     if name == "__version__" or name in ("Expression", "Constraint"):  # these two are not for users to construct
         return name
+    if inspect.ismodule(item):
+        return f"{name} holds {', '.join(item.__all__)}"
     if isinstance(item, str):
         return f"{name} = {item!r}"
     if inspect.isclass(item) and issubclass(item, Exception):
@@ -57,7 +59,7 @@ def test_public_interface_is_as_pinned():
 
 def test_nothing_is_exported_by_accident():
     exported = {name for name in dir(am) if not name.startswith("_") and not inspect.ismodule(getattr(am, name))}
-    assert exported == set(am.__all__) - {"__version__"}
+    assert exported == set(am.__all__) - {"__version__", "error"}
 
 
 def layer_of(name):

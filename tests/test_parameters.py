@@ -121,3 +121,14 @@ def test_a_re_solve_starts_from_the_last_primal_and_dual_point():
     assert problem.solver_stats.num_iters < cold / 4
     problem.solve(polish=False, warm_start=False)
     assert problem.solver_stats.num_iters > cold / 2
+
+
+def test_a_boolean_parameter_switches_terms_on_and_off():
+    x, chosen = am.Variable(), am.Parameter(2, boolean=True, value=[1, 0])
+    problem = am.Problem(am.Minimize(chosen @ am.square(x - np.array([1.0, 3.0]))))
+    assert problem.is_dpp() and problem.solve() == pytest.approx(0, abs=1e-9)
+    chosen.value = [True, True]
+    assert problem.solve() == pytest.approx(2)
+    for parameter, value in ((chosen, [2, 0]), (am.Parameter(integer=True), 0.5)):
+        with pytest.raises(ValueError, match="as it was declared"):
+            parameter.value = value

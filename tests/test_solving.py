@@ -248,3 +248,47 @@ def test_an_equation_with_everything_on_one_side_is_met_relative_to_that_side(po
     problem.solve(polish=polish)
     assert problem.status == "optimal"
     assert np.abs(rows @ x.value - targets).max() <= 1.1e-6
+
+
+@pytest.mark.parametrize(("rate", "periods"), [(1.4, 60), (1.4, 80), (2.0, 40), (2.0, 60)])
+def test_compound_growth_is_not_taken_for_infeasible_or_unbounded(rate, periods):
+    w = am.Variable(periods + 1, nonneg=True)
+    for objective, growth in ((am.Minimize, w[1:] >= rate * w[:-1]), (am.Maximize, w[1:] <= rate * w[:-1])):
+        problem = am.Problem(objective(w[-1]), [w[0] == 1, growth])
+        problem.solve(warm_start=False)
+        assert (problem.status, problem.value) == ("optimal", pytest.approx(rate**periods, rel=2e-6))
+
+
+def test_points_at_map_coordinates():
+    points, center, radius = A[:, :2], am.Variable(2), am.Variable()
+    near, far = (
+        am.Problem(am.Minimize(radius), [am.norm(center - point) <= radius for point in points + offset]).solve()
+        for offset in (0.0, np.array([4e5, 5e6]))
+    )
+    assert far == pytest.approx(near, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("cost", "optimum"),
+    [
+        (lambda counts, x: -counts @ am.log(x), -0.75 * np.log(0.75) - 0.25 * np.log(0.25)),
+        (lambda counts, x: counts @ am.inv_pos(x), (np.sqrt(0.75) + 0.5) ** 2),
+        (lambda counts, x: 1 + x[1] - 0 * am.sum(am.log(x)), 1.0),
+        (lambda counts, x: am.sum(am.kl_div(counts, x)) + 1, 1.0),
+        (lambda counts, x: am.sum(am.rel_entr(x, counts)) + 1, 1.0),
+    ],
+)
+def test_a_count_of_zero_leaves_the_value_finite(cost, optimum):
+    x = am.Variable(3)
+    problem = am.Problem(am.Minimize(cost(np.array([0.75, 0.0, 0.25]), x)), [am.sum(x) == 1])
+    assert problem.solve() == pytest.approx(optimum, rel=2e-6) == problem.objective.value
+    assert problem.status == "optimal"
+
+
+def test_a_count_of_zero_on_a_mixture_of_unknowns():
+    def model(cp, r):
+        mixing, x = r.standard_normal((30, 4)), cp.Variable(4)
+        rates = mixing @ x + 1
+        return cp.Minimize(cp.sum(rates) - r.poisson(0.5, 30) @ cp.log(rates)), []
+
+    assert solved(am, model).value == pytest.approx(solved(cvxpy, model, solver="CLARABEL").value, rel=2e-6)

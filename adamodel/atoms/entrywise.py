@@ -326,11 +326,17 @@ class rel_entr(EntrywiseAtom):
         return DECREASING if position else NOT_MONOTONE
 
     def definition(self) -> Definition | None:
-        """With positive data on one side, it is a function of one number, which has a cheaper prox."""
+        """With data on one side, it is a function of one number, which has a cheaper prox."""
         x, y = self.args
-        if _is_positive_data(y):
-            return Definition(-multiply(y, entr(x / y)))
-        return Definition(-multiply(x, log(y / x))) if _is_positive_data(x) else None
+        if (data := _nonnegative_data(y)) is not None:
+            if data.all():
+                return Definition(-multiply(y, entr(x / y)))
+            entries, zero = broadcast(x, self.shape), np.broadcast_to(data == 0, self.shape)
+            scaled = multiply(~zero, entries) / np.where(data > 0, data, 1.0) + zero  # 1 where y is 0, so x must be
+            return Definition(-multiply(y, entr(scaled)), [entries[zero] == 0])
+        if (data := _nonnegative_data(x)) is not None:
+            return Definition(-multiply(x, log(y / (x if data.all() else np.where(data > 0, data, 1.0)))))
+        return None
 
     def oracle(self) -> Oracle:
         return RelativeEntropy()
@@ -339,9 +345,9 @@ class rel_entr(EntrywiseAtom):
         return stack([broadcast(arg, self.shape) for arg in self.args], axis=-1), 2
 
 
-def _is_positive_data(expression: Expression) -> bool:
+def _nonnegative_data(expression: Expression) -> Array | None:
     data = known_data(expression)
-    return data is not None and bool((data > 0).all())
+    return data if data is not None and data.any() and (data >= 0).all() else None
 
 
 class kl_div(EntrywiseAtom):

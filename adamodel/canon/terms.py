@@ -17,6 +17,8 @@ from adamodel.oracles.base import Oracle
 from adamodel.oracles.epigraph import Epigraph
 from adamodel.oracles.piecewise import ZERO, PiecewiseLinear
 
+VANISHING_WEIGHT = 1e-40  # of the largest cost
+
 
 @dataclass
 class Term:
@@ -40,11 +42,11 @@ def collect_terms(lifted: Lifted, linearizer: Linearizer) -> tuple[Array, float,
     objective = linearizer.form(lifted.objective)
     row = objective.linear.pullback(np.ones(1))
     linear = np.zeros(linearizer.count) if row is None else row.adjoint(np.ones(1), linearizer.count)
-    terms = []
+    terms, vanishing = [], VANISHING_WEIGHT * float(np.abs(linear).max(initial=0.0))
     for cost in lifted.costs:
         first, count, _ = linearizer.layouts[id(cost.stand_in)]
-        weight = linear[first : first + count]
-        terms += _cost_terms(cost, linearizer.form(cost.rows), weight if cost.atom.convex_function else -weight)
+        weight = linear[first : first + count] * (1 if cost.atom.convex_function else -1)
+        terms += _cost_terms(cost, linearizer.form(cost.rows), weight, vanishing)
     terms += [_rule_term(rule, linearizer) for rule in lifted.rules]
     terms += [Term(ZERO, add_affine([new, old.times(-1.0)]), 1, 1.0, None) for new, old in linearizer.cuts.values()]
     start = 0
@@ -53,7 +55,7 @@ def collect_terms(lifted: Lifted, linearizer: Linearizer) -> tuple[Array, float,
     return linear, 0.0 if objective.offset is None else float(objective.offset[0]), terms
 
 
-def _cost_terms(cost: Cost, form: Affine, weight: Array) -> list[Term]:
+def _cost_terms(cost: Cost, form: Affine, weight: Array, vanishing: float) -> list[Term]:
     oracle, width = cost.atom.oracle(), cost.width
     if not form.size:
         return []
@@ -64,6 +66,9 @@ def _cost_terms(cost: Cost, form: Affine, weight: Array) -> list[Term]:
         )
     if (entry := oracle.entries()) is not None:
         oracle, weight, width = entry, weight if least == most else weight.repeat(width), 1
+    if least <= 0 < vanishing and oracle.inward(width) is not None:
+        # The closed domain would let the answer rest where the formula is undefined. This keeps it inside, at no cost.
+        weight, least, most = np.maximum(weight, vanishing), vanishing, max(most, vanishing)
     if least > 0:
         return [Term(oracle, form, width, float(least) if least == most else weight, cost)]
     # Without weight, all that is left of a function is its domain.
@@ -155,15 +160,8 @@ def _merged(members: list[tuple[Term, Any]], renumbered: Array) -> Group:
     oracle = first.oracle if len(terms) == 1 else first.oracle.merged([term.oracle for term in terms], counts)
     shifted = any(term.form.offset is not None for term in terms)
     weight = first.weight
-    if not all(
-        isinstance(term.weight, float) and term.weight == weight for term in terms if isinstance(weight, float)
-    ) or not isinstance(weight, float):
-        weight = _joined(
-            [
-                np.full(n, t.weight) if isinstance(t.weight, float) else t.weight
-                for t, n in zip(terms, counts, strict=True)
-            ]
-        )
+    if not all(isinstance(term.weight, float) and term.weight == weight for term in terms):
+        weight = _joined([np.broadcast_to(term.weight, n) for term, n in zip(terms, counts, strict=True)])
     group = Group(
         oracle,
         first.width,

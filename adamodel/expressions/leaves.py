@@ -279,12 +279,23 @@ def _checked_shape(shape: Any) -> Shape:
 
 
 class Parameter(Leaf):
-    """Data that can change between solves. It takes the attributes of a Variable, and keeps a copy of its value."""
+    """Data that can change between solves. It keeps a copy of its value.
+
+    It takes the attributes of a Variable, and also `integer=True` or `boolean=True`.
+    """
 
     prefix, fixed = "param", True
 
     def __init__(self, shape: Any = (), name: str | None = None, value: Any = None, **attributes: Any) -> None:
-        super().__init__(shape, name, value, attributes)
+        self._discrete = [key for key in ("integer", "boolean") if attributes.get(key) is True and attributes.pop(key)]
+        super().__init__(shape, name, value, attributes | ({"nonneg": True} if "boolean" in self._discrete else {}))
+
+    def check(self, data: Any) -> None:
+        for key in self._discrete:
+            entries = densified(data)
+            if (entries != (np.round(entries) if key == "integer" else entries != 0)).any():
+                raise ValueError(f"The value of {self._name} must be {key}, as it was declared.")
+        super().check(data)
 
 
 class Variable(Leaf):

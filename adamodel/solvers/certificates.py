@@ -25,11 +25,18 @@ from adamodel.solvers.split import Point, Smooth, SplitForm, stacked
 FARKAS_ACCURACY = 1e-9  # how nearly Aᵀy + s must vanish, beside y
 FARKAS_RADIUS = 1e4  # no feasible point may lie within this many times the size of x
 RAY_ACCURACY = 1e-11  # how nearly a ray must stay feasible, beside its length
+# Along a chain such as w⁺ ≥ 1.1·w, a false proof fades until its one flaw is tiny beside its largest entry. So each
+# equation of a proof must also hold beside its own terms, unless all that is left of it is rounding.
+OWN_ACCURACY, ROUNDING = 1e-3, 1e-13
 SMALLEST = 1e-7  # a violation or a slope below this, on the scaled problem, proves nothing
 
 
 def _largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0.0))
+
+
+def _entrywise_error(misses: Array, terms: Array, size: float) -> float:
+    return _largest(misses / np.maximum(OWN_ACCURACY * terms, ROUNDING * size))
 
 
 class SideProblem:
@@ -64,7 +71,8 @@ class Feasibility(SideProblem):
             for b in split.h.domain().blocks
         ]
         self.f = Smooth(split.size, B=split.A, losses=BlockSum(split.h.size, distances))
-        super().__init__(SplitForm.without_h(self.f, split.g.domain()), x, self._undecided, polish, monitor)
+        self.A, self.g = split.A, split.g.domain()
+        super().__init__(SplitForm.without_h(self.f, self.g), x, self._undecided, polish, monitor)
 
     def normal(self, point: Point) -> Array:
         assert self.f.losses is not None
@@ -75,9 +83,13 @@ class Feasibility(SideProblem):
         if _largest(y) < SMALLEST * reach:
             return inf
         residual = np.abs(point.dual_residual())
-        return float(
-            max(_largest(residual) / (FARKAS_ACCURACY * _largest(y)), FARKAS_RADIUS * reach * residual.sum() / (y @ y))
+        error = max(
+            _largest(residual) / (FARKAS_ACCURACY * _largest(y)), FARKAS_RADIUS * reach * residual.sum() / (y @ y)
         )
+        if error > 1:
+            return float(error)
+        terms = self.g.row_means(np.sqrt(self.A.squared_adjoint(y * y)))
+        return _entrywise_error(residual, terms, max(_largest(y), min(_largest(point.x), 1.0)))
 
     def _undecided(self, point: Point) -> float:
         return min(self._infeasibility_error(point), _largest(self.normal(point)) / 1e-9)
@@ -122,9 +134,10 @@ class Ray(SideProblem):
         if not (length > SMALLEST and slope > SMALLEST * max(length, np.abs(linear).sum() + np.abs(terms).sum())):
             return inf
         miss = point.primal_residual()
-        return float(
-            max(_largest(miss) / (RAY_ACCURACY * length), 1e4 * (np.abs(miss) @ (1 + np.abs(point.y))) / slope)
-        )
+        error = max(_largest(miss) / (RAY_ACCURACY * length), 1e4 * (np.abs(miss) @ (1 + np.abs(point.y))) / slope)
+        if error > 1:
+            return float(error)
+        return _entrywise_error(miss, split.h.row_means(np.sqrt(split.A.squared_forward(d * d))), length)
 
     def _undecided(self, point: Point) -> float:
         return min(self._ray_error(point), max(_largest(point.x) / SMALLEST, point.residual_norm() / SMALLEST))

@@ -42,6 +42,7 @@ class Result:
     y: Array | None = None
     s: Array | None = None
     reason: str = ""
+    advice: str = ""  # in place of the usual one, to solve again
     unattained: bool = False
 
 
@@ -60,7 +61,8 @@ class Engine:
         self.memory, self.verify, self.may_be_infeasible = memory or Memory(), verify, may_be_infeasible
         self.given_start = False  # x comes from the user, with no y to go with it
         self.restore: Callable[[Array], Array] = lambda x: x  # undoes a change of basis
-        self.rescalings, self.margins, self.stretch = 0, 0, 1.0
+        self.proof: Result | None = None  # of infeasibility or unboundedness, under an earlier scaling
+        self.rescalings, self.margins, self.stretch, self.rebalanced = 0, 0, 1.0, False
 
     def solve(self, x: Array, y: Array) -> Result:
         self.given_start = bool(x.any()) and not y.any()
@@ -127,9 +129,13 @@ class Engine:
             if best is None or error < best[0]:
                 best = error, point
             if not self.margins and (status := diagnosis.status(checked)):  # a margin could fake infeasibility
-                return self._certified(status, diagnosis, view)
+                self.proof = self._certified(status, diagnosis, view)
+                return (0 * x, 0 * y) if self._rebalance(1e6) else self.proof
             if checked.failed_polishes >= MOST_POLISHES and not checked.polished:
-                return self._stalled(view, judge, best[1])
+                result = self._stalled(view, judge, best[1])
+                if result.status != "user_limit":
+                    return result
+                return (0 * x, 0 * y) if self._rebalance(1e4) else self.proof or result
         raise AssertionError("a method's iterates never end")
 
     def _written_error(self, result: Result, point: Point, judge: Optimality, scaling: Scaling) -> float:
@@ -146,6 +152,7 @@ class Engine:
         if not error <= 1e3 * self.settings.tol:
             result.status = "user_limit"
         result.reason = f"progress stopped at a relative error of about {error:.0e}"
+        result.advice = "The variables hold its best point. " + _likely_cause(view.split, point, self.stretch)
         return result
 
     def _points(self, view: View, judge: Optimality, x: Array, y: Array) -> Iterator[Checked]:
@@ -191,6 +198,17 @@ class Engine:
         self.memory.remember(self.balanced)
         return True
 
+    def _rebalance(self, least_change: float) -> bool:
+        """Before any bad news, try scaling by logarithms. They see what norms cannot: small ratios that multiply up."""
+        if self.rebalanced or self.settings.plain or 0 in self.split.A.shape:
+            return False
+        self.rebalanced = True
+        other = balance(self.split, self.diagonal, np.ones(self.split.h.size), by_logarithms=True)
+        if not least_change < np.exp(np.ptp(np.log(other.columns / self.balanced.columns))) < 1e100:
+            return False
+        self.balanced, self.stretch = other, 1.0
+        return True
+
     def _regauge(self, point: Point) -> bool:
         """After a polish that failed with a huge x, take that for the typical size: the data's hint was wrong."""
         size = _typical(point.x)
@@ -198,6 +216,14 @@ class Engine:
             return False
         self.stretch *= size
         return True
+
+
+def _likely_cause(scaled: SplitForm, point: Point, stretch: float) -> str:
+    if np.abs(point.y).max(initial=0.0) > 1e6:
+        return "The multipliers have grown very large, so the constraints may be infeasible or leave no room."
+    if is_unattained(scaled, point.x) or stretch * _typical(point.x) > 1e6:
+        return "They have grown very large, so the objective may be unbounded or have no minimizer. Try adding bounds."
+    return "The model may be degenerate or badly conditioned. Try centring the data, or a larger tol."
 
 
 def _typical(x: Array) -> float:

@@ -131,10 +131,10 @@ def level_ratios(h: BlockSum, rows: Array) -> Array:
     return ratios
 
 
-def balance(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
+def balance(split: SplitForm, diagonal: Array, slopes: Array, by_logarithms: bool = False) -> Scaling:
     """Equilibrate A and the curvature `diagonal` of f. This is the part that reads the data."""
     if split.has_h:
-        return _equilibrate(split, diagonal, slopes)
+        return _equilibrate(split, diagonal, slopes, by_logarithms)
     return Scaling(_inverse_roots(split.g.row_means(diagonal), None), np.ones(0))
 
 
@@ -156,13 +156,13 @@ def _inverse_roots(squares: Array, otherwise: float | None = 1.0) -> Array:
     return 1 / np.sqrt(np.where(present, squares, filler))
 
 
-def _equilibrate(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
+def _equilibrate(split: SplitForm, diagonal: Array, slopes: Array, by_logarithms: bool) -> Scaling:
     """Alternate between unit rows and unit columns, in the 2-norm, which needs only products with the squares."""
     A, curved = split.A, bool(diagonal.any())
     rows, columns = 1 / slopes, np.ones(split.size)
     column_squares = A.squared_adjoint(rows * rows)
-    if _is_uneven(column_squares) or _is_uneven(rows * rows * A.squared_forward(columns)):
-        columns = _log_balanced_columns(split, diagonal)
+    if by_logarithms or _is_uneven(column_squares) or _is_uneven(rows * rows * A.squared_forward(columns)):
+        columns = _log_balanced_columns(split, diagonal, 2000 if by_logarithms else 100)
         columns = np.exp(split.g.row_means(np.log(columns)))
     for _ in range(PASSES if A.entries < 1e6 else 2):
         rows = rows * _inverse_roots(split.h.row_means(rows * rows * A.squared_forward(columns * columns)))
@@ -181,7 +181,7 @@ def _is_uneven(squares: Array) -> bool:
     return bool(((squares < 1e-4 * largest) & (squares > 0)).any())
 
 
-def _log_balanced_columns(split: SplitForm, diagonal: Array) -> Array:
+def _log_balanced_columns(split: SplitForm, diagonal: Array, steps: int) -> Array:
     """The column scales that bring the logarithms of A's entries nearest zero (Curtis and Reid, 1972).
 
     Norms alone can settle with a badly scaled row still hiding its columns from the others. This least-squares
@@ -210,11 +210,11 @@ def _log_balanced_columns(split: SplitForm, diagonal: Array) -> Array:
         edges.append((tail, head, sizes[known], 0.02))
     tails, heads, sizes = (np.concatenate([edge[i] for edge in edges]) for i in range(3))
     weights = np.concatenate([np.full(len(edge[0]), edge[3]) for edge in edges])
-    potentials = _fit_potentials(tails, heads, -np.log(sizes), weights, unit + 2)
+    potentials = _fit_potentials(tails, heads, -np.log(sizes), weights, unit + 2, steps)
     return np.exp(potentials[:width] - potentials[unit])
 
 
-def _fit_potentials(tails: Array, heads: Array, differences: Array, weights: Array, size: int) -> Array:
+def _fit_potentials(tails: Array, heads: Array, differences: Array, weights: Array, size: int, steps: int) -> Array:
     """Weighted least squares for p[tail] − p[head] = difference."""
     degree = np.bincount(tails, weights, size) + np.bincount(heads, weights, size) + 1e-9
     pull = np.bincount(tails, weights * differences, size) - np.bincount(heads, weights * differences, size)
@@ -225,7 +225,7 @@ def _fit_potentials(tails: Array, heads: Array, differences: Array, weights: Arr
 
     links = sp.csr_array((weights, (tails, heads)), shape=(size, size))
     laplacian = sp.diags_array(degree) - links - links.T
-    return cg(laplacian, pull, rtol=1e-4, maxiter=100, M=sp.diags_array(1 / degree))[0]
+    return cg(laplacian, pull, rtol=1e-4, maxiter=steps, M=sp.diags_array(1 / degree))[0]
 
 
 def _middle(groups: list[Array], noise: float = 0.0) -> float:

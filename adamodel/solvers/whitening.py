@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from adamodel._typing import Array
-from adamodel.linops.arrays import as_dense, compact
+from adamodel.linops.arrays import as_dense, compact, positions
 from adamodel.linops.base import CHUNK_ENTRIES, Framed, LinOp, Matrix, Sum, settled
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.piecewise import PiecewiseLinear
@@ -70,7 +70,9 @@ class FreeColumns:
     def __init__(self, split: SplitForm, balanced: Scaling, free: Array) -> None:
         f, self.free = split.f, free
         self.operators = [op for op in (split.A, f.B) if op is not None and op.shape[0]]
-        weights = [balanced.rows]
+        # The scale of an epigraph's level is not settled yet. So it has no say in the origin, and no basis is chosen.
+        levels = _level_rows(split.h)
+        weights = [balanced.rows * ~levels]
         if f.B is not None and f.losses is not None:
             roots = np.sqrt(nominal_curvature(f.losses))
             if split.has_h:  # on a par with the rows of A, which have unit length
@@ -87,7 +89,7 @@ class FreeColumns:
         self.factor, failure = lapack.dpotrf(normalized, lower=True)
         self.basis: Array | None = None
         if failure or lapack.dpocon(self.factor, np.abs(normalized).sum(axis=0).max(), "L")[0] < 1 / ILL_CONDITIONED:
-            self.basis, self.rank = self._orthonormalizer()
+            self.basis, self.rank = (None, 0) if levels.any() else self._orthonormalizer()
             if self.basis is None:
                 self.factor = lapack.dpotrf(normalized + 1e-12 * np.eye(len(free)), lower=True)[0]
         self._whitened: list[LinOp] | None = None
@@ -137,11 +139,15 @@ def applies(split: SplitForm, free: Array) -> bool:
     # The Gram matrix must be a small part of the work, which rules out a few free unknowns in a sparse program.
     dense_enough = height * len(free) <= 30 * sum(op.entries for op in operators) + 1e4
     fits = 0 < len(free) <= min(MOST_UNKNOWNS, height) and height * len(free) ** 2 <= MOST_OPERATIONS
-    return fits and dense_enough and all(op.sliceable for op in operators) and _shifts_allowed(split)
+    return fits and dense_enough and all(op.sliceable for op in operators)
 
 
-def _shifts_allowed(split: SplitForm) -> bool:
-    return not any(block.oracle.level_entries for block in split.h.blocks)
+def _level_rows(h: BlockSum) -> Array:
+    levels = np.zeros(h.size, dtype=bool)
+    for block in h.blocks:
+        if block.oracle.level_entries:
+            levels[positions(block.place)[block.width - 1 :: block.width]] = True
+    return levels
 
 
 def _targets(function: BlockSum) -> Array:
