@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -47,7 +46,6 @@ class DenseSystem(System):
         products = sum(0.3 * size * block.microseconds() for block in blocks if offers_only_products(block))
         self.matrix_microseconds = MICROSECONDS_PER_BLOCKED_OPERATION * operations + MICROSECONDS_PER_ENTRY * passes
         self.microseconds = 25 + self.matrix_microseconds + products + MICROSECONDS_PER_BLOCKED_OPERATION * size**3 / 3
-        self._total: Array | None = None  # used again at each step, since fresh pages cost as much as filling them
         self._reuses = 0
         self._last: list[tuple[Array, Explicit] | None] = [None] * len(maps)
 
@@ -59,6 +57,11 @@ class DenseSystem(System):
             for op in self.maps
         ]
         return [m if m is None or m.shape[0] * m.shape[1] > 60_000 else as_dense(m) for m in matrices]
+
+    @cached_property
+    def _buffers(self) -> Array:
+        """Two matrices that every step uses again, since fresh pages cost more than filling them."""
+        return np.empty((2, self.size, self.size))
 
     @cached_property
     def _Q(self) -> Array | None:
@@ -90,7 +93,7 @@ class DenseSystem(System):
 
     def matrix(self, own: BlockCurvature, weights: Sequence[BlockCurvature]) -> Array:
         """Valid until the next call."""
-        total = self._total = np.empty((self.size, self.size)) if self._total is None else self._total
+        total = self._buffers[0]
         total[:] = 0.0 if self._Q is None else self._Q
         for index, weight in enumerate(weights):
             if isinstance(part := self._diagonal_part(index, weight.diagonal), np.ndarray):
@@ -100,7 +103,8 @@ class DenseSystem(System):
             for block, extra in weight.extras:
                 matrix = self._explicit[index]
                 rows = self.maps[index].rows(block.place).explicit() if matrix is None else matrix[block.place]
-                total += _sandwich(rows, block, extra)
+                for left, right in _sandwich(rows, block, extra):
+                    total += np.matmul(left, right, out=self._buffers[1])
         total.ravel()[:: self.size + 1] += own.diagonal
         for block, extra in own.extras:
             places = positions(block.place).reshape(block.shape)
@@ -111,19 +115,14 @@ class DenseSystem(System):
         return (cholesky(self.matrix(own, weights)) or np.zeros_like)(rhs)
 
 
-def _sandwich(rows: Explicit, block: Block, extra: Curvature) -> Array:
-    """rowsᵀ · extra · rows."""
-    total: Any = 0.0
-    dense = isinstance(rows, np.ndarray)
+def _sandwich(rows: Explicit, block: Block, extra: Curvature) -> Iterator[tuple[Array, Array]]:
+    """Pairs of matrices whose products add up to rowsᵀ · extra · rows."""
     for vectors, coefficients in extra.factors:
-        if dense:
+        if isinstance(rows, np.ndarray):
             images = (vectors[:, None, :] @ rows.reshape(*block.shape, -1))[:, 0]
         else:
             images = as_dense(factor_rows(vectors, np.arange(block.size), block.size) @ rows)
-        total = total + images.T @ (coefficients * images)
+        yield images.T, coefficients * images
     if extra.product is not None:
         columns = as_dense(rows).T
-        total = (
-            total + (extra.gain * extra.product(columns.reshape(-1, *block.shape))).reshape(columns.shape) @ columns.T
-        )
-    return total
+        yield (extra.gain * extra.product(columns.reshape(-1, *block.shape))).reshape(columns.shape), columns.T
