@@ -40,7 +40,9 @@ def cheapest_system(
         if bandwidth(rows) <= WIDEST_BAND:
             return BandedSystem(size, maps, rows, iterative)
     is_sparse = entries <= min(LARGEST_COPY, 0.1 * size * (size + sum(op.shape[0] for op in maps)))
-    if is_sparse and not any(block.width > 300 and offers_only_products(block) for block in blocks):
+    # Pricing it exactly takes the explicit matrices, which is itself too dear where the rows are long.
+    promising = not mild or SparseSystem.least_microseconds(maps) <= 3 * iterative.microseconds
+    if is_sparse and promising and not any(block.width > 300 and offers_only_products(block) for block in blocks):
         choices.append(SparseSystem(size, maps, Q, blocks, IterativeSystem(size, maps, Q, blocks, 80, tick)))
     best = min(choices, key=lambda system: system.microseconds, default=None)
     if best is not None and best.microseconds <= (0.7 if mild else 8) * iterative.microseconds:

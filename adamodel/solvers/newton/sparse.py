@@ -17,9 +17,16 @@ from adamodel.solvers.newton.factors import SparseFactors
 from adamodel.solvers.newton.iterative import conjugate_gradients
 from adamodel.solvers.newton.system import NARROW, Solve, System, factor_rows
 
+MICROSECONDS_PER_PAIR = 0.002  # of entries in one row
+
 
 class SparseSystem(System):
     """A banded or sparse factor of the sparse part. Long rows and wide low-rank terms are a correction to it."""
+
+    @staticmethod
+    def least_microseconds(maps: Sequence[LinOp]) -> float:
+        """The price of the products alone, if all rows were equally long."""
+        return MICROSECONDS_PER_PAIR * sum(op.entries**2 / op.shape[0] for op in maps)
 
     def __init__(
         self, size: int, maps: Sequence[LinOp], Q: LinOp | None, blocks: Sequence[Block], fallback: System
@@ -39,7 +46,7 @@ class SparseSystem(System):
         fill = min(pairs, size * size) + (0 if Q is None else Q.entries) + size
         self.microseconds = (
             500
-            + 0.002 * pairs
+            + MICROSECONDS_PER_PAIR * pairs
             + 0.003 * fill
             + 0.008 * size**1.5
             + 0.004 * entries
