@@ -3,8 +3,10 @@
 python benchmarks/scale.py [path] [simplex] [sparse_logistic] [deblurring] [loop] [imports]
 """
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 
@@ -153,18 +155,25 @@ def loop():
             constraints.append(x[i] + x[i + 1] <= 1)
         return solved(am.Minimize(cost), constraints)
 
-    small, large = (timed(lambda: solve(count), 5)[1] for count in (1000, 10_000))  # noqa: B023
+    # Ten small models to one large, in turn, so that both meet the same noise and their share of garbage collections.
+    runs = [
+        (timed(lambda: [solve(1000).value for _ in range(10)])[1], timed(lambda: solve(10_000))[1]) for _ in range(5)
+    ]
+    small, large = np.median(runs, axis=0) / (10, 1)
     return f"10,000 take {large / small:.1f}x the time of 1,000 ({large:.2f} s against {small:.3f} s)"
 
 
 def imports():
     """`import adamodel` beside the SciPy parts that it loads."""
 
-    def seconds(modules):
+    def seconds(modules, folder):
         program = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
-        return min(float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(15))
+        cached = {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}  # with bytecode, as pip leaves both
+        return float(subprocess.check_output([sys.executable, "-c", program], env=os.environ | cached))
 
-    ours, theirs = seconds("adamodel"), seconds("scipy.linalg, scipy.sparse.linalg, scipy.special")
+    with tempfile.TemporaryDirectory() as folder:
+        both = "adamodel", "scipy.linalg, scipy.sparse.linalg, scipy.special"
+        ours, theirs = np.min([[seconds(modules, folder) for modules in both] for _ in range(15)], axis=0)
     return f"{ours / theirs:.2f}x SciPy's ({ours:.3f} s against {theirs:.3f} s)"
 
 

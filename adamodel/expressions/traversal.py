@@ -17,19 +17,21 @@ def postorder(
     """Every node once, each after its children."""
     order: list[Expression] = []
     seen: set[int] = set()
-    stack: list[tuple[Expression, bool]] = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, finished = stack.pop()
-        if finished:
-            order.append(node)
-        elif id(node) not in seen:
-            seen.add(id(node))
-            below = node.args if children is None else children(node)
-            if below:
-                stack.append((node, True))
-                stack.extend([(child, False) for child in reversed(below)])
-            else:
+    path: list[Expression] = []
+    pending = [iter(roots)]  # for the roots and for each node on the path, the children that are yet to visit
+    while pending:
+        for node in pending[-1]:
+            if (key := id(node)) not in seen:
+                seen.add(key)
+                if below := node.args if children is None else children(node):
+                    path.append(node)
+                    pending.append(iter(below))
+                    break
                 order.append(node)
+        else:
+            pending.pop()
+            if path:
+                order.append(path.pop())
     return order
 
 
