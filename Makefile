@@ -32,7 +32,8 @@ clean:
 .venv-demo/ready: INSTALL = -e .
 .venv-test/ready: INSTALL = -e ".[test]"
 .venv-dev/ready: INSTALL = -e ".[dev]"
-.venv-floors/ready: INSTALL = -e ".[test]" $(FLOORS) "pandas<3"  # pandas 3 refuses that SciPy
+# pandas 3 refuses that SciPy, and pyparsing 3.3 warns about that Matplotlib.
+.venv-floors/ready: INSTALL = -e ".[test]" $(FLOORS) "pandas<3" "pyparsing<3.3"
 
 .venv-%/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "adamodel needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
