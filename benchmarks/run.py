@@ -98,7 +98,9 @@ def main():
         if arguments.only in name:
             seconds, error, *peers = measure(case)
             cells = [
-                f"{peer[0] / seconds:.{0 if peer[0] > 10 * seconds else 2}f}× {peer[1]}" if peer else ""
+                f"{peer[0] / seconds:.{0 if peer[0] > 10 * seconds else 1 if peer[0] > seconds else 2}f}× {peer[1]}"
+                if peer
+                else ""
                 for peer in peers
             ]
             print(row(name, f"{1000 * seconds:.1f}", *cells).rstrip(), flush=True)

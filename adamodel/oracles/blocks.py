@@ -130,9 +130,12 @@ class Block:
         parts = (_part(values, rows) for values in (self.scale, self.shift, self.weight))
         return Block(self.oracle.take(rows), place, self.width, *parts)
 
-    def microseconds(self) -> float:
+    def microseconds(self, gradient: bool = False) -> float:
         """A rough price of one prox or gradient, from structure alone so that solves are deterministic."""
-        return 3 + self.oracle.cost(self.width) * (0.7 + 7e-4 * self.size)
+        passes = self.oracle.cost(self.width)
+        if gradient and self.oracle.entrywise:  # a formula, where the prox may be a root finding
+            passes = min(passes, 8.0)
+        return 3 + passes * (0.7 + 7e-4 * self.size)
 
 
 class BlockCurvature:
@@ -234,5 +237,5 @@ class BlockSum:
             )
         return values
 
-    def microseconds(self) -> float:
-        return sum(block.microseconds() for block in self.blocks)
+    def microseconds(self, gradient: bool = False) -> float:
+        return sum(block.microseconds(gradient) for block in self.blocks)

@@ -95,13 +95,13 @@ class Driver:
         if predicted <= CHEAP_POLISH or self.failures:
             return True
         # The first iterations say little about the rate, and a wrong guess matters more before a dear polish.
-        if self.spent < (0.1 if predicted < 1e5 else 0.3) * predicted:
+        # Near the end, the error can seem to stall only because the finer tests have come in.
+        error = self._errors[-1][1]
+        if self.spent < (0.5 if error < 100 * self.settings.tol else 0.1 if predicted < 1e5 else 0.3) * predicted:
             return False
         then, earlier = next(entry for entry in self._errors if 2 * entry[0] >= count)
-        error = self._errors[-1][1]
         if not (0 < error < earlier < inf):
-            # Near the end, a rise only means that the finer tests have come in.
-            return error > 100 * self.settings.tol or self.spent > 0.5 * predicted
+            return True
         remaining = (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)
         return remaining * price > predicted - self.spent  # the longer it has run, the less its rate is trusted
 

@@ -122,7 +122,8 @@ class Smooth:
 
     def microseconds(self) -> float:
         products = (0 if self.Q is None else self.Q.cost) + (0 if self.B is None else 2 * self.B.cost)
-        return 3 + MICROSECONDS_PER_ENTRY * products + (0 if self.losses is None else self.losses.microseconds())
+        losses = 0 if self.losses is None else self.losses.microseconds(gradient=True)
+        return 3 + MICROSECONDS_PER_ENTRY * products + losses
 
 
 @dataclass

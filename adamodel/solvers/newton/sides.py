@@ -87,7 +87,7 @@ class Side:
     def microseconds(self) -> float:
         """The predicted price of a Newton step with its line search."""
         proxes = self.own.function.microseconds() + self.mapped.function.microseconds()
-        vectors = 12 + 3e-3 * sum(self.M.shape) + (self.f.losses.microseconds() if self.f.losses else 0)
+        vectors = 12 + 3e-3 * sum(self.M.shape) + (self.f.losses.microseconds(gradient=True) if self.f.losses else 0)
         return 30 + self.system.microseconds + 4 * (proxes + vectors) + 5e-4 * self.M.cost + self.f.microseconds()
 
 
