@@ -33,7 +33,7 @@ def seconds_per_iteration(features, labels, iterations):
     x, times = am.Variable(features.shape[1]), []
     objective = am.Minimize(am.logistic_loss(features @ x, labels) + am.sum_squares(x))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The solve ended with status user_limit")
+        warnings.filterwarnings("ignore", "The solve ended as user_limit")
         objective.solve(polish=False, max_iters=iterations, callback=lambda state: times.append(perf_counter()))
     return float(np.median(np.diff(times)))
 
