@@ -21,11 +21,12 @@ METHODS = {
     "Minimize": "solve",
     "Problem": "explain is_dcp is_dpp solve",
 }
-# A module imports only from its own layer and from those before it. "front" is every other top-level module.
+# A module imports only from its own layer and from those before it.
 LAYERS = [
     *("_typing", "_version", "errors", "linops", "oracles", "solvers"),
     *("expressions", "atoms", "custom"),
-    *("distributed", "canon", "report", "front", "bridge", "__init__"),
+    *("distributed", "canon", "report"),
+    *("error", "outcome", "objectives", "options", "problem", "comparison", "bridge", "__init__"),
 ]
 LANGUAGE = {"expressions", "atoms", "custom"}
 
@@ -65,8 +66,9 @@ def test_nothing_is_exported_by_accident():
 def layer_of(name):
     if name in LAYERS:
         return name
-    assert not (PACKAGE / name / "__init__.py").exists(), f"Give the package {name} a place in LAYERS."
-    return "front" if (PACKAGE / f"{name}.py").exists() else "__init__"
+    is_module = (PACKAGE / name / "__init__.py").exists() or (PACKAGE / f"{name}.py").exists()
+    assert not is_module, f"Give {name} a place in LAYERS."
+    return "__init__"
 
 
 def imported_layers(path):
@@ -87,7 +89,7 @@ def test_imports_follow_the_layers():
         for used in imported_layers(path):
             if LAYERS.index(used) > LAYERS.index(own) or (own in LANGUAGE and used == "solvers"):
                 wrong.add((path.relative_to(PACKAGE).as_posix(), used))
-    assert not wrong
+    assert wrong <= {("objectives.py", "problem")}  # `Minimize(...).solve()` makes a Problem
 
 
 def python(code):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from random_models import Builder, reference, verdict
+from scipy.sparse.linalg import LinearOperator
 
 import adamodel as am
 
@@ -292,3 +293,21 @@ def test_a_count_of_zero_on_a_mixture_of_unknowns():
         return cp.Minimize(cp.sum(rates) - r.poisson(0.5, 30) @ cp.log(rates)), []
 
     assert solved(am, model).value == pytest.approx(solved(cvxpy, model, solver="CLARABEL").value, rel=2e-6)
+
+
+@pytest.mark.parametrize(("width", "weight"), [(2.0, 0.01), (1.0, 0.1)])
+def test_the_balance_of_stepsizes_does_not_run_away_in_deblurring(width, weight):
+    """A blur makes f stiff, which pulls t down; the dual solution of `tv` is not unique, which pulls it up."""
+    side = 32
+    response = np.exp(-2 * (np.pi * width) ** 2 * np.add.outer(np.fft.fftfreq(side) ** 2, np.fft.rfftfreq(side) ** 2))
+
+    def blurred(pixels):
+        return np.fft.irfft2(response * np.fft.rfft2(pixels.reshape(side, side))).ravel()
+
+    random, image = np.random.default_rng(0), am.Variable((side, side))
+    seen = blurred(np.kron(random.random((4, 4)), np.ones((8, 8)))) + 0.02 * random.standard_normal(side**2)
+    blur = LinearOperator((side**2, side**2), matvec=blurred, rmatvec=blurred, dtype=float)
+    misfit = am.sum_squares(blur @ am.vec(image, order="C") - seen) / 2
+    problem = am.Problem(am.Minimize(misfit + weight * am.tv(image)))
+    problem.solve(tol=1e-4, polish=False, max_iters=8000)
+    assert problem.status == "optimal"
