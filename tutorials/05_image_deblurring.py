@@ -40,7 +40,7 @@ observed = blur @ truth.ravel() + 0.02 * np.random.default_rng(0).standard_norma
 # ## The model
 #
 # Inverting the blur would amplify the noise. Total variation prefers flat regions with sharp edges instead. The eye
-# needs few digits, so we loosen `tol`. With `plain=True` the paper's method runs alone, on products with the blur.
+# needs few digits, so we loosen `tol`.
 
 # %%
 image = am.Variable((side, side), name="image", bounds=[0, 1])
@@ -48,7 +48,7 @@ misfit = am.sum_squares(blur @ am.vec(image, order="C") - observed)
 problem = am.Problem(am.Minimize(misfit + 0.005 * am.tv(image)))
 print(problem.explain())
 
-problem.solve(tol=1e-3, plain=True)
+problem.solve(tol=1e-3)
 assert problem.status == am.OPTIMAL
 
 # %% [markdown]

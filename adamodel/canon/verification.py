@@ -23,6 +23,10 @@ def _largest(value: Any) -> float:
     return float(magnitudes.max(initial=0.0, where=magnitudes < inf))
 
 
+def _is_affine(constraint: Constraint) -> bool:
+    return all(arg.is_affine() for arg in constraint.args)
+
+
 class Verification:
     """Lifting can hide errors in the objective and in nonlinear constraints.
 
@@ -35,8 +39,11 @@ class Verification:
         self.objective = lifted.objective
         self.indicators = [atom for atom, _ in lifted.rewrites if atom.indicator]
         implied = [c for atom, definition in lifted.rewrites if atom.indicator for c in definition.constraints]
-        self.nonlinear = [c for c in (*constraints, *implied) if not all(arg.is_affine() for arg in c.args)]
-        self.affine = [c for c in constraints if all(arg.is_affine() for arg in c.args)]
+        self.affine: list[Constraint] = []
+        self.nonlinear: list[Constraint] = []
+        for constraint in constraints:
+            (self.affine if _is_affine(constraint) else self.nonlinear).append(constraint)
+        self.nonlinear += [constraint for constraint in implied if not _is_affine(constraint)]
         self.order = postorder([self.objective, *(arg for c in self.nonlinear for arg in c.args)])
         self._last: tuple[Array | None, dict[int, Any]] = None, {}
 

@@ -287,8 +287,11 @@ class Parameter(Leaf):
     prefix, fixed = "param", True
 
     def __init__(self, shape: Any = (), name: str | None = None, value: Any = None, **attributes: Any) -> None:
-        self._discrete = [key for key in ("integer", "boolean") if attributes.get(key) is True and attributes.pop(key)]
-        super().__init__(shape, name, value, attributes | ({"nonneg": True} if "boolean" in self._discrete else {}))
+        self._discrete = [key for key in ("integer", "boolean") if attributes.get(key) is True]
+        others = {key: setting for key, setting in attributes.items() if key not in self._discrete}
+        if "boolean" in self._discrete:
+            others["nonneg"] = True
+        super().__init__(shape, name, value, others)
 
     def check(self, data: Any) -> None:
         for key in self._discrete:

@@ -10,7 +10,7 @@ from adamodel._typing import Array, Index, Numbers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 
-_FIELDS = ("left", "right", "kink", "lower", "upper")
+FIELDS = ("left", "right", "kink", "lower", "upper")
 
 
 def _any(flags: Numbers) -> bool:
@@ -103,7 +103,7 @@ class PiecewiseLinear(Oracle):
 
     def merged(self, oracles: Sequence[Oracle], counts: Sequence[int]) -> Oracle:
         fields = []
-        for name in _FIELDS:
+        for name in FIELDS:
             values = [getattr(oracle, name) for oracle in oracles]
             if all(isinstance(value, float) for value in values):
                 fields.append(values[0] if min(values) == max(values) else np.repeat(values, counts))
@@ -116,7 +116,7 @@ class PiecewiseLinear(Oracle):
         return PiecewiseLinear(*fields)
 
     def take(self, rows: Index) -> PiecewiseLinear:
-        values = (getattr(self, name) for name in _FIELDS)
+        values = (getattr(self, name) for name in FIELDS)
         return PiecewiseLinear(*(value if np.ndim(value) == 0 else value[rows] for value in values))
 
 

@@ -19,7 +19,7 @@ from adamodel.solvers.split import Point, SplitForm
 
 WARM_UP = 12  # iterations before the polish is first considered
 CHEAP_POLISH = 5000  # microseconds; below this the polish is always worth its extra digits
-STIFF_PENALTY = 1e4
+STIFF_PENALTY = 1e4  # holds a given x in place while its multipliers are found
 MOST_ROUNDS, PATIENCE = 60, 8
 
 
@@ -45,7 +45,7 @@ class Driver:
     ) -> None:
         self.split, self.method, self.settings = split, method, settings
         self.measure, self.monitor, self.view = measure, monitor, view
-        self.spent, self.failures, self._next_polish = 0.0, 0, 0.0
+        self.spent, self.failures, self._earliest_polish = 0.0, 0, 0.0
         self.tries_start = False  # whether to ask first if the starting x only lacks its multipliers
         self.warm_up = WARM_UP
         self._polishes = polishes(split, monitor.check_time)
@@ -85,13 +85,13 @@ class Driver:
         return error
 
     @cached_property
-    def _next(self) -> Polish:
+    def _upcoming(self) -> Polish:
         return next(self._polishes)
 
     def _polish_pays(self, count: int, price: float) -> bool:
-        if self.spent < self._next_polish:
+        if self.spent < self._earliest_polish:
             return False
-        predicted = self._next.steps * self._next.microseconds()
+        predicted = self._upcoming.steps * self._upcoming.microseconds()
         if predicted <= CHEAP_POLISH or self.failures:
             return True
         # The first iterations say little about the rate, and a wrong guess matters more before a dear polish.
@@ -119,7 +119,7 @@ class Driver:
 
     def _polish(self, start: Point, start_error: float) -> Generator[Checked, None, Point]:
         """Yield each round's point. Returns the best one, which is `start` unless the error fell."""
-        polish, before = self._next, self.spent
+        polish, before = self._upcoming, self.spent
         best, best_error, least, idle = start, start_error, inf, 0
         for count, (point, steps) in enumerate(polish.rounds(start, self.monitor), 1):
             self.spent += steps * polish.microseconds()
@@ -136,6 +136,6 @@ class Driver:
             if idle >= PATIENCE or count >= MOST_ROUNDS:
                 break
         self.failures += 1
-        self._next_polish = self.spent + 0.15 * self.failures * (self.spent - before)
-        del self._next
+        self._earliest_polish = self.spent + 0.15 * self.failures * (self.spent - before)
+        del self._upcoming
         return best

@@ -8,7 +8,7 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.oracles.blocks import BlockSum
-from adamodel.oracles.piecewise import PiecewiseLinear
+from adamodel.oracles.piecewise import FIELDS, PiecewiseLinear
 from adamodel.solvers.newton.factors import cholesky
 
 NO_KINK = -1e300  # finite, so that differences with it are zero
@@ -27,7 +27,7 @@ class Faces:
         table = np.zeros((5, g.size))
         table[3], table[4] = -np.inf, np.inf
         for block in g.blocks:
-            for row, name in zip(table, ("left", "right", "kink", "lower", "upper"), strict=True):
+            for row, name in zip(table, FIELDS, strict=True):
                 row[block.place] = getattr(block.oracle, name)
         self.left, self.right, kink, self.lower, self.upper = table
         self.kink = np.where(self.left == self.right, NO_KINK, kink)

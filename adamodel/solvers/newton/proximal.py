@@ -20,7 +20,7 @@ from adamodel.solvers.newton.system import LARGEST_DENSE, MICROSECONDS_PER_BLOCK
 from adamodel.solvers.split import Point, SplitForm
 
 MODEL_ACCURACY = 0.02  # the factor by which a step lowers the residual of its model
-DAMPING = 1e-3
+DAMPING = 1e-3  # the ridge on the Hessian, as a share of the residual over the size of x
 MOST_FACTORIZATIONS = 60  # for one model
 
 
