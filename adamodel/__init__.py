@@ -21,27 +21,27 @@ from adamodel.atoms.norms import *  # noqa: F403
 from adamodel.atoms.powers import *  # noqa: F403
 from adamodel.atoms.quadratic import *  # noqa: F403
 from adamodel.atoms.statistics import *  # noqa: F403
-from adamodel.errors import DCPError, ParameterError, SolverError
+from adamodel.error import DCPError, ParameterError, SolverError
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Constant, Parameter, Variable
-from adamodel.objectives import Maximize, Minimize
-from adamodel.options import CVXPY_SOLVERS as _CVXPY_SOLVERS
-from adamodel.options import installed_solvers
-from adamodel.outcome import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT
-from adamodel.problem import Problem
+from adamodel.model.objectives import Maximize, Minimize
+from adamodel.model.options import CVXPY_SOLVERS as _CVXPY_SOLVERS
+from adamodel.model.options import installed_solvers
+from adamodel.model.outcome import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBOUNDED, USER_LIMIT
+from adamodel.model.problem import Problem
 
 if _TYPE_CHECKING:
     from adamodel.bridge import from_cvxpy, register_with_cvxpy
-    from adamodel.comparison import compare
     from adamodel.custom import check_atom, custom_atom, elementwise
+    from adamodel.model.comparison import compare
     from adamodel.solvers.direct import solve_oracles
 else:
     # Most programs never use these, so they are loaded on first use.
     _HOMES = {
         "from_cvxpy": "bridge",
         "register_with_cvxpy": "bridge",
-        "compare": "comparison",
+        "compare": "model.comparison",
         "check_atom": "custom",
         "custom_atom": "custom",
         "elementwise": "custom",

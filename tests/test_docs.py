@@ -10,8 +10,8 @@ import pytest
 from scripts import run_script
 
 import adamodel as am
-from adamodel.options import Options
-from adamodel.outcome import SolverStats
+from adamodel.model.options import Options
+from adamodel.model.outcome import SolverStats
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

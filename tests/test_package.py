@@ -23,10 +23,10 @@ METHODS = {
 }
 # A module imports only from its own layer and from those before it.
 LAYERS = [
-    *("_typing", "_version", "errors", "linops", "oracles", "solvers"),
+    *("_typing", "_version", "error", "linops", "oracles", "solvers"),
     *("expressions", "atoms", "custom"),
     *("distributed", "canon", "report"),
-    *("error", "outcome", "objectives", "options", "problem", "comparison", "bridge", "__init__"),
+    *("model", "bridge", "__init__"),
 ]
 LANGUAGE = {"expressions", "atoms", "custom"}
 
@@ -89,7 +89,7 @@ def test_imports_follow_the_layers():
         for used in imported_layers(path):
             if LAYERS.index(used) > LAYERS.index(own) or (own in LANGUAGE and used == "solvers"):
                 wrong.add((path.relative_to(PACKAGE).as_posix(), used))
-    assert wrong <= {("objectives.py", "problem")}  # `Minimize(...).solve()` makes a Problem
+    assert not wrong
 
 
 def python(code):

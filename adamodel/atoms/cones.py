@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array
-from adamodel.errors import ParameterError
+from adamodel.error import ParameterError
 from adamodel.expressions.base import Expression, as_result, cast
 from adamodel.expressions.constraints import Constraint, Equality, Inequality
 from adamodel.expressions.data import densified

@@ -10,7 +10,7 @@ from adamodel._typing import Array
 from adamodel.atoms import entrywise
 from adamodel.atoms.base import Atom, Definition, EntrywiseAtom
 from adamodel.atoms.entrywise import Unary, known_data
-from adamodel.errors import DCPError
+from adamodel.error import DCPError
 from adamodel.expressions.arithmetic import multiply, respelled
 from adamodel.expressions.base import DECREASING, INCREASING, NONNEGATIVE, Expression, Sign, cast
 from adamodel.expressions.leaves import Constant

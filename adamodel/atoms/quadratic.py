@@ -9,7 +9,7 @@ import numpy as np
 from adamodel._typing import Array, Explicit
 from adamodel.atoms.affine import Placed, square_side
 from adamodel.atoms.base import Atom, AxisAtom, Definition
-from adamodel.errors import DCPError
+from adamodel.error import DCPError
 from adamodel.expressions.arithmetic import Add, Multiply, Negate
 from adamodel.expressions.base import DECREASING, NONNEGATIVE, NOT_MONOTONE, UNKNOWN, Expression, Sign, cast
 from adamodel.expressions.data import is_operator

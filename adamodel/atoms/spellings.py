@@ -19,7 +19,7 @@ from adamodel.atoms.extrema import log_sum_exp
 from adamodel.atoms.norms import VectorNorm
 from adamodel.atoms.powers import PowerAtom, sqrt, square
 from adamodel.atoms.quadratic import QuadForm, SumOfSquares, quad_form
-from adamodel.errors import DCPError
+from adamodel.error import DCPError
 from adamodel.expressions.arithmetic import Add, Divide, Multiply, Negate
 from adamodel.expressions.base import Expression
 from adamodel.expressions.data import is_operator

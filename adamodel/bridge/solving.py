@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel.bridge.translation import Translation, import_cvxpy
-from adamodel.errors import DCPError, ParameterError, SolverError
-from adamodel.problem import Problem
+from adamodel.error import DCPError, ParameterError, SolverError
+from adamodel.model.problem import Problem
 
 # Kept beside the CVXPY problem and not on it, so that it pickles as before, and dropped when that problem is.
 _translations: WeakKeyDictionary[Any, Translation] = WeakKeyDictionary()

@@ -15,8 +15,8 @@ from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Constant, Variable
 from adamodel.expressions.shaping import Broadcast, Reshaped
 from adamodel.expressions.traversal import postorder
-from adamodel.objectives import Maximize, Minimize
-from adamodel.problem import Problem
+from adamodel.model.objectives import Maximize, Minimize
+from adamodel.model.problem import Problem
 
 _SPREADING = ("Promote", "broadcast_to")
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from adamodel._typing import Array
 from adamodel.canon.lifting import Lifted
-from adamodel.errors import ParameterError
+from adamodel.error import ParameterError
 from adamodel.expressions.arithmetic import Add
 from adamodel.expressions.base import Expression
 from adamodel.expressions.broadcasting import as_form

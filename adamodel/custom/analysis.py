@@ -14,7 +14,7 @@ from adamodel.custom.function import Behaviour, CustomFunction
 from adamodel.custom.parsing import read_formula
 from adamodel.custom.pieces import Formula, Piece
 from adamodel.custom.splitting import roots, samples, stretches
-from adamodel.errors import DCPError
+from adamodel.error import DCPError
 from adamodel.expressions.base import NONNEGATIVE, NONPOSITIVE, UNKNOWN, Sign
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.piecewise import PiecewiseLinear

@@ -12,7 +12,7 @@ from adamodel.custom import differences
 from adamodel.custom.differences import Map
 from adamodel.custom.function import EDGE_ROUNDING
 from adamodel.custom.guarded import Guarded, brief
-from adamodel.errors import ProxOutOfReach, SolverError
+from adamodel.error import ProxOutOfReach, SolverError
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.piecewise import box

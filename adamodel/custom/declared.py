@@ -12,7 +12,7 @@ from adamodel.custom.callables import EachEntry, EachEntryByProx, WholeArray
 from adamodel.custom.checking import Examiner, Finding
 from adamodel.custom.function import Behaviour, CustomFunction
 from adamodel.custom.guarded import Guarded
-from adamodel.errors import DCPError, SolverError
+from adamodel.error import DCPError, SolverError
 from adamodel.expressions.base import UNKNOWN
 from adamodel.oracles.base import Oracle
 

@@ -12,7 +12,7 @@ from adamodel.custom.checking import AtomCheck
 from adamodel.custom.declared import DeclaredFunction, examine
 from adamodel.custom.function import Behaviour, CustomAtom, CustomFunction
 from adamodel.custom.guarded import Guarded
-from adamodel.errors import SolverError
+from adamodel.error import SolverError
 
 
 def _interval(domain: Any) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array, Numbers
-from adamodel.errors import SolverError
+from adamodel.error import SolverError
 
 _DIVERGED = 1e100  # a method that tries such a point throws it away, whatever comes back
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from adamodel.errors import DCPError
+from adamodel.error import DCPError
 from adamodel.expressions.arithmetic import Add, Divide, Multiply
 from adamodel.expressions.base import DECREASING, INCREASING, NOT_MONOTONE, Expression
 from adamodel.expressions.constraints import Constraint, Equality, Inequality

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array, Explicit, Shape
-from adamodel.errors import SolverError
+from adamodel.error import SolverError
 from adamodel.linops.arrays import as_dense
 from adamodel.linops.base import LinOp, Matrix
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from adamodel.canon.canonical import Canonical
 from adamodel.report.latex import typeset
 from adamodel.report.placements import MapBlock, Placement, Reading, Rewrite, Written, shape_text, storage_of
-from adamodel.solvers.methods import choose_method
+from adamodel.solvers.methods.catalogue import choose_method
 
 Item = TypeVar("Item")
 MOST_LISTED, MOST_KINDS, WIDEST_TERM = 8, 6, 150

@@ -13,15 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array, Numbers
-from adamodel.errors import SolverError
+from adamodel.error import SolverError
 from adamodel.linops.base import LinOp, Matrix
 from adamodel.linops.structured import External
 from adamodel.oracles.blocks import BlockSum
-from adamodel.solvers.methods import ADAPDM, ADAPDM_PLUS, ADAPGM, Method, choose_method, rough_norm
+from adamodel.solvers.methods.catalogue import ADAPDM, ADAPDM_PLUS, ADAPGM, Method, choose_method, rough_norm
+from adamodel.solvers.methods.stepsizes import LARGEST_STEPSIZE, local_estimates
 from adamodel.solvers.monitor import Stop
 from adamodel.solvers.settings import Settings, checked_number
 from adamodel.solvers.split import Point, Smooth, SplitForm
-from adamodel.solvers.stepsizes import LARGEST_STEPSIZE, local_estimates
 
 ROUNDING = 1e-15
 

@@ -9,11 +9,11 @@ from math import inf, isfinite, log
 from typing import NamedTuple
 
 from adamodel._typing import Array
-from adamodel.solvers.methods import Method
+from adamodel.solvers.finish.newton.polishes import Polish, polishes
+from adamodel.solvers.finish.newton.rounds import rounds
+from adamodel.solvers.finish.newton.sides import PrimalSide
+from adamodel.solvers.methods.catalogue import Method
 from adamodel.solvers.monitor import Monitor, View
-from adamodel.solvers.newton.polishes import Polish, polishes
-from adamodel.solvers.newton.rounds import rounds
-from adamodel.solvers.newton.sides import PrimalSide
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 

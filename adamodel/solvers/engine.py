@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array
-from adamodel.solvers import working_sets
-from adamodel.solvers.attainment import is_unattained
-from adamodel.solvers.certificates import Diagnosis
 from adamodel.solvers.driver import Checked, Driver
-from adamodel.solvers.margins import with_margins
 from adamodel.solvers.memory import Memory
-from adamodel.solvers.methods import Method
+from adamodel.solvers.methods import working_sets
+from adamodel.solvers.methods.catalogue import Method
+from adamodel.solvers.methods.overflow import tame_start
 from adamodel.solvers.monitor import Monitor, Stop, View
-from adamodel.solvers.optimality import Optimality
-from adamodel.solvers.overflow import tame_start
-from adamodel.solvers.scaling import Scaling, balance, level_ratios, level_slopes, normalized
+from adamodel.solvers.prepare.margins import with_margins
+from adamodel.solvers.prepare.scaling import Scaling, balance, level_ratios, level_slopes, normalized
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 from adamodel.solvers.threads import one_pool
+from adamodel.solvers.verdicts.attainment import is_unattained
+from adamodel.solvers.verdicts.certificates import Diagnosis
+from adamodel.solvers.verdicts.optimality import Optimality
 
 FARTHEST_START = 1e8
 MOST_RESCALINGS, MOST_MARGINS, MOST_POLISHES = 10, 3, 6

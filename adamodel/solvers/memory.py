@@ -6,10 +6,10 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.linops.base import LinOp
-from adamodel.solvers import whitening
-from adamodel.solvers.scaling import Scaling, balance, curvature_diagonal, nominal_curvature
+from adamodel.solvers.prepare import whitening
+from adamodel.solvers.prepare.scaling import Scaling, balance, curvature_diagonal, nominal_curvature
+from adamodel.solvers.prepare.whitening import FreeColumns, Whitening
 from adamodel.solvers.split import SplitForm
-from adamodel.solvers.whitening import FreeColumns, Whitening
 
 
 def _ratio(new: Array, old: Array) -> float | None:

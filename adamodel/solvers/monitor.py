@@ -9,7 +9,7 @@ from math import inf
 from time import perf_counter
 
 from adamodel._typing import Array
-from adamodel.solvers.scaling import Scaling
+from adamodel.solvers.prepare.scaling import Scaling
 from adamodel.solvers.split import Point, SplitForm
 
 

@@ -1,0 +1,1 @@
+"""Problems, objectives, options and statistics."""

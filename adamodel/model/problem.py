@@ -1,0 +1,274 @@
+"""The front: canonicalize, choose, solve, hand back."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable
+from math import inf, nan
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from adamodel._typing import Array
+from adamodel.canon.canonical import Canonical
+from adamodel.canon.resources import collector_paused
+from adamodel.canon.verification import Verification
+from adamodel.distributed import DaskData, without_dask
+from adamodel.expressions import convexity
+from adamodel.expressions.base import Expression
+from adamodel.expressions.constraints import Constraint
+from adamodel.expressions.leaves import Constant, Parameter, Variable
+from adamodel.expressions.traversal import postorder
+from adamodel.model.objectives import Objective
+from adamodel.model.options import Options, named_method
+from adamodel.model.outcome import (
+    INFEASIBLE,
+    OPTIMAL,
+    UNATTAINED_MESSAGE,
+    UNBOUNDED,
+    UNBOUNDED_MESSAGE,
+    USER_LIMIT,
+    SolverStats,
+    conflict_message,
+    unfinished_message,
+)
+from adamodel.report.watching import Watch
+from adamodel.solvers.engine import Engine, Result
+from adamodel.solvers.methods.catalogue import Method, choose_method
+from adamodel.solvers.monitor import Monitor, Stop
+
+if TYPE_CHECKING:
+    from adamodel.report.explanation import Explanation
+
+
+class Problem:
+    """An objective and constraints. After `solve`, see `status`, `value`, `message` and `solver_stats`."""
+
+    def __init__(self, objective: Objective, constraints: Iterable[Constraint] | None = None) -> None:
+        if not isinstance(objective, Objective):
+            raise TypeError(f"The objective `{objective}` must be wrapped in Minimize(...) or Maximize(...).")
+        self._objective, self._constraints = objective, _checked_constraints(constraints)
+        self.status: str | None = None
+        self.value: float | None = None
+        self.message = ""  # what happened, unless it is a plain optimum
+        self.solver_stats: SolverStats | None = None
+        self.history: Any = None
+        self._forget()
+
+    def _forget(self) -> None:
+        self._leaves: list[Expression] | None = None
+        self._prepared: tuple[Canonical, Verification] | None = None
+        self._solving = False
+        self._warm: tuple[Array | None, Array | None] = None, None
+
+    @property
+    def objective(self) -> Objective:
+        return self._objective
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        """A copy of the list. For other constraints, make a new Problem."""
+        return list(self._constraints)
+
+    def _roots(self) -> list[Expression]:
+        return [self._objective.expr, *(arg for constraint in self._constraints for arg in constraint.args)]
+
+    def _of_type(self, kind: Any) -> list[Any]:
+        if self._leaves is None:
+            leaves = [node for node in postorder(self._roots()) if not node.args]
+            bounds = [end for leaf in leaves if isinstance(leaf, Variable) for end in leaf.bounds if end is not None]
+            self._leaves = [node for node in postorder(leaves + bounds) if not node.args] if bounds else leaves
+        return [leaf for leaf in self._leaves if isinstance(leaf, kind)]
+
+    def variables(self) -> list[Variable]:
+        return self._of_type(Variable)
+
+    def parameters(self) -> list[Parameter]:
+        return self._of_type(Parameter)
+
+    def constants(self) -> list[Constant]:
+        return self._of_type(Constant)
+
+    @property
+    def var_dict(self) -> dict[str, Variable]:
+        return {variable.name(): variable for variable in self.variables()}
+
+    @property
+    def param_dict(self) -> dict[str, Parameter]:
+        return {parameter.name(): parameter for parameter in self.parameters()}
+
+    def is_dcp(self, dpp: bool = False) -> bool:
+        return self._objective.is_dcp() and all(constraint.is_dcp() for constraint in self._constraints)
+
+    def is_dpp(self, context: str = "dcp") -> bool:
+        """CVXPY's test for quick re-solves. Here every convex model has them, wherever its parameters stand."""
+        return self.is_dcp()
+
+    def _canonical(self, plain: bool = False, tick: Callable[[], None] = lambda: None) -> Canonical:
+        """The canonical form for the current data. `tick` is called often, and may raise to stop the work."""
+        with collector_paused():
+            self._prepared = self._prepared or self._prepare(tick)
+            if not self._solving:  # a callback may call explain()
+                self._prepared[0].update(plain, tick)
+        return self._prepared[0]
+
+    def _prepare(self, tick: Callable[[], None]) -> tuple[Canonical, Verification]:
+        objective = self._objective
+        if not objective.is_dcp():
+            raise convexity.objective_error(objective.expr, objective.direction > 0)
+        distinct = list({id(constraint): constraint for constraint in self._constraints}.values())
+        for constraint in distinct:
+            if not constraint.is_dcp():
+                raise convexity.constraint_error(constraint)
+        minimized = objective.expr if objective.direction > 0 else -objective.expr
+        if self._of_type(DaskData):
+            minimized = without_dask(minimized, distinct, self.variables())
+        canonical = Canonical(minimized, distinct, self._of_type(Parameter | Constant), self.variables(), tick)
+        return canonical, Verification(canonical, distinct)
+
+    def explain(self, plain: bool = False) -> Explanation:
+        """How the model is split into f, g and h∘A, and which method "auto" picks. `plain` shows the paper's split."""
+        from adamodel.report.explanation import Explanation
+
+        return Explanation(self._objective.direction, self._canonical(plain))
+
+    def _repr_latex_(self) -> str | None:
+        from adamodel.report.latex import problem_latex
+
+        return problem_latex(self._objective.direction, self._objective.expr, self._constraints)
+
+    def solve(self, solver: str | None = "auto", **given: Any) -> float:
+        """Solve, set the variables' values and the constraints' duals, and return the optimal value.
+
+        The options are `tol`, `max_iters`, `time_limit`, `verbose`, `warm_start`, `callback`, `record`, `polish`,
+        `plain`, `gamma0`, `t`, `norm_A`, `progress`, `rule` and `pi`; the manual explains each.
+        """
+        options, method = Options.checked(given), named_method(solver)
+        if self._solving:
+            raise RuntimeError("This problem is already being solved. Give each thread or callback its own Problem.")
+        monitor = Monitor(options.max_iters, options.time_limit)
+        try:
+            canonical = self._canonical(options.plain, monitor.check_time)
+        except Stop:
+            self.status, self.value, self.history = USER_LIMIT, nan, None
+            self.message = "The solve ended as user_limit: time_limit was reached during set-up, before any iteration."
+            self.solver_stats = SolverStats("auto" if method is None else method.name, 0, 0, monitor.seconds, 0.0)
+        else:
+            self._watched_run(canonical, method or choose_method(canonical.split)[0], options, monitor)
+        if self.message and self.status not in (INFEASIBLE, UNBOUNDED):
+            warnings.warn(self.message, stacklevel=2)
+        assert self.value is not None
+        return self.value
+
+    def _watched_run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> None:
+        method.check(canonical.split, options)
+        watch = Watch(self, canonical, method.name, options)
+        monitor.observers, setup_time, status = watch.observers, monitor.seconds, None
+        try:
+            self._solving = True
+            status = self._run(canonical, method, options, monitor)
+        finally:
+            self._solving, self.history = False, watch.history
+            counts = monitor.iterations, monitor.polish_iterations
+            self.solver_stats = SolverStats(method.name, *counts, setup_time, monitor.seconds - setup_time)
+            watch.close(status, self.value, self.solver_stats)
+
+    def _run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> str | None:
+        assert self._prepared is not None
+        split, conflict = canonical.split, canonical.assignment.separable.conflict
+        x, y = np.zeros(split.size), np.zeros(split.h.size)
+        if options.warm_start and not options.plain:
+            x = canonical.starting_point(self.variables(), self._warm[0])
+            y = self._warm[1] if self._warm[1] is not None and len(self._warm[1]) == len(y) else y
+        if conflict:
+            self._no_answer(INFEASIBLE, canonical.origins(conflict))
+            return self.status
+        verify = self._prepared[1].error
+        engine = Engine(split, method, options, monitor, canonical.memory, verify, canonical.may_be_infeasible)
+        try:
+            result = engine.solve(x, y)
+        except KeyboardInterrupt:
+            self._hand_back(engine.cut_short("it was interrupted"), x)
+            raise
+        self._hand_back(result, x)
+        return self.status
+
+    def _hand_back(self, result: Result, start: Array) -> None:
+        assert self._prepared is not None
+        canonical, verification = self._prepared
+        x = start if result.x is None else result.x
+        with np.errstate(all="ignore"):
+            if result.status == INFEASIBLE:
+                assert result.y is not None and result.s is not None
+                proof = canonical.assignment.multipliers(x, result.y, result.s, with_slopes=False)
+                return self._no_answer(INFEASIBLE, canonical.origins(np.flatnonzero(proof)))
+            if result.status == UNBOUNDED:
+                return self._no_answer(UNBOUNDED, [])
+            duals = {} if result.y is None or result.s is None else canonical.duals(x, result.y, result.s)
+            value = self._objective.direction * verification.objective_at(x)
+        for variable in self.variables():
+            variable.save_value(canonical.linearizer.unpack(variable, x))
+        for constraint in self._constraints:
+            constraint.dual_value = duals.get(id(constraint))
+        if result.status == USER_LIMIT and verification.indicators:
+            value = float(self._objective.value)  # nothing says that the indicators are met
+        self.status, self.value = result.status, value
+        usable = result.y is not None and np.isfinite(result.y).all() and np.isfinite(x).all()
+        self._warm = (x, result.y) if usable else (None, None)
+        if result.status != OPTIMAL:
+            self.message = unfinished_message(result.status, result.reason, result.advice)
+        else:
+            self.message = UNATTAINED_MESSAGE if result.unattained else ""
+        return None
+
+    def _no_answer(self, status: str, conflict: list[Any]) -> None:
+        for variable in self.variables():
+            variable.save_value(None)
+        for constraint in self._constraints:
+            constraint.dual_value = None
+        self.status, self._warm = status, (None, None)
+        self.value = self._objective.direction * (inf if status == INFEASIBLE else -inf)
+        self.message = conflict_message(conflict) if status == INFEASIBLE else UNBOUNDED_MESSAGE
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Nodes go first, children before parents, so that neither pickle nor deepcopy recurses along a long model.
+        return {"_nodes": postorder(self._roots())} | {
+            k: v for k, v in vars(self).items() if k not in ("_leaves", "_prepared", "_solving")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._forget()
+        vars(self).update({key: value for key, value in state.items() if key != "_nodes"})
+
+    def __add__(self, other: Any) -> Problem:
+        if type(other) is int and other == 0:
+            return self
+        return Problem(self._objective + other.objective, self._constraints + other.constraints)
+
+    __radd__ = __add__
+
+    def __str__(self) -> str:
+        lines = [f"subject to {c}" if i == 0 else f"           {c}" for i, c in enumerate(self._constraints[:30])]
+        more = [f"           ... and {len(self._constraints) - 30} more"] if len(self._constraints) > 30 else []
+        return "\n".join([str(self._objective), *lines, *more])
+
+    def __repr__(self) -> str:
+        return f"Problem({self._objective!r}, {len(self._constraints)} constraints)"
+
+
+def _checked_constraints(constraints: Any) -> list[Constraint]:
+    listed = [] if constraints is None else [constraints] if isinstance(constraints, Constraint) else constraints
+    if isinstance(listed, Expression) or not isinstance(listed, Iterable):
+        raise TypeError(f"The constraints must be a list, such as [x >= 0], not `{constraints}`.")
+    listed = list(listed)
+    for index, item in enumerate(listed):
+        if isinstance(item, bool | np.bool_):  # a comparison of plain numbers, such as a sum over an empty list
+            listed[index] = Constant(0, str(item)) <= (0 if item else -1)
+        elif not isinstance(item, Constraint):
+            hint = (
+                "Join lists of constraints with + or +=, not append."
+                if isinstance(item, list | tuple)
+                else "Compare an expression with <=, >= or ==."
+            )
+            raise TypeError(f"Constraint {index} is a {type(item).__name__}, not a constraint. {hint}")
+    return listed

@@ -1,0 +1,1 @@
+"""The second-order finishes, which take over from an adaptive method."""

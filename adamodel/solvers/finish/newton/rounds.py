@@ -1,0 +1,148 @@
+"""Rounds of the proximal method of multipliers: Newton steps on one side, then a multiplier update."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import inf, isfinite, sqrt
+from typing import Any
+
+from adamodel._typing import Array
+from adamodel.solvers.finish.newton.search import line_search
+from adamodel.solvers.finish.newton.sides import Side
+from adamodel.solvers.monitor import Monitor
+from adamodel.solvers.split import Point
+
+FIRST_PENALTY, LARGEST_PENALTY = 20.0, 1e9
+INNER_ACCURACY = 0.3  # of the change that the round makes to the multipliers
+MOST_STEPS = 40  # in one round
+PROXIMAL_WEIGHT = 0.1  # of the pull towards the round's start, over the penalty
+
+
+def _norm(values: Array) -> float:
+    return sqrt(values @ values)
+
+
+class Subproblem:
+    """The augmented Lagrangian for fixed multipliers, and the current point on it."""
+
+    def __init__(self, side: Side, u: Array, p: Array, q: Array, sigma: float, rho: float) -> None:
+        self.side, self.anchor, self.p, self.q, self.sigma, self.rho = side, u, p, q, sigma, rho
+        f = side.f
+        self.u, self.own_input, self.mapped_input = u, p + sigma * u, q + sigma * side.M.forward(u)
+        self.has_own, self.has_mapped = not side.is_primal or bool(side.own.function.blocks), len(q) > 0
+        self.quadratic_gradient = f.quadratic_gradient(u)  # of f without its losses, plus the proximal term
+        self.image: Any = None if f.B is None else f.image(u)
+        self.loss_gradient: Any = None if f.losses is None else f.losses.gradient(f.image(u))
+        self.own, self.mapped = side.own(self.own_input, sigma), side.mapped(self.mapped_input, sigma)
+        self._find_gradient()
+
+    def _find_gradient(self) -> None:
+        gradient, B = self.quadratic_gradient + self.own[0], self.side.f.B
+        if self.has_mapped:
+            gradient += self.side.M.adjoint(self.mapped[0])
+        self.gradient = gradient if B is None else gradient + B.adjoint(self.loss_gradient)
+
+    def progress(self, weight: float) -> float:
+        """The residual that the round would leave if it were solved exactly, in the units of the gradient."""
+        p, q, u = self.own[0] - self.p, self.mapped[0] - self.q, self.u - self.anchor
+        return sqrt((weight / self.sigma) ** 2 * (p @ p + q @ q) + self.rho**2 * (u @ u))
+
+    def step(self, accuracy: float) -> bool:
+        """Take a Newton step. False if rounding leaves no descent."""
+        side, f, sigma = self.side, self.side.f, self.sigma
+        own = side.own.derivative(self.own[1], sigma)
+        curvature = self.rho if f.curvature is None else self.rho + f.curvature
+        own.diagonal += curvature
+        weights = [side.mapped.derivative(self.mapped[1], sigma)] if self.has_mapped else []
+        if f.losses is not None:
+            weights.append(f.losses.hessian(self.image))
+        direction = side.system.solve(own, weights, -self.gradient, accuracy)
+        first_slope = float(self.gradient @ direction)
+        if not first_slope < 0:
+            return False
+
+        mapped_move = side.M.forward(direction)
+        image_move: Any = None if f.B is None else f.B.forward(direction)
+        gradient_move = curvature * direction if f.Q is None else curvature * direction + f.Q.forward(direction)
+        level, rise = float(self.quadratic_gradient @ direction), float(gradient_move @ direction)
+
+        def slope(length: float) -> tuple[float, Any]:
+            own_input, own, mapped_input, mapped = self.own_input, self.own, self.mapped_input, self.mapped
+            total, image, loss_gradient = level + length * rise, None, None
+            if self.has_own:
+                own_input = own_input + (sigma * length) * direction
+                own = side.own(own_input, sigma)
+                total += own[0] @ direction
+            if self.has_mapped:
+                mapped_input = mapped_input + (sigma * length) * mapped_move
+                mapped = side.mapped(mapped_input, sigma)
+                total += mapped[0] @ mapped_move
+            if f.losses is not None:
+                image = self.image + length * image_move
+                loss_gradient = f.losses.gradient(image)
+                total += loss_gradient @ image_move
+            return float(total), (own_input, own, mapped_input, mapped, image, loss_gradient)
+
+        length, state = line_search(slope, first_slope)
+        if state is None:
+            return False
+        self.own_input, self.own, self.mapped_input, self.mapped, self.image, self.loss_gradient = state
+        self.u, self.quadratic_gradient = self.u + length * direction, self.quadratic_gradient + length * gradient_move
+        if not self.has_own:
+            self.own = side.own(sigma * self.u, sigma)
+        self._find_gradient()
+        return length * _norm(direction) > 1e-16 * _norm(self.u)
+
+
+class Multipliers:
+    """The method on one side, as the driver sees it."""
+
+    def __init__(self, side: Side) -> None:
+        self.side, self.microseconds = side, side.microseconds
+        self.steps = 30 if side.split.has_h else 12 if side.split.g.blocks else 5
+
+    def rounds(self, start: Point, monitor: Monitor) -> Iterator[tuple[Point, int]]:
+        return rounds(self.side, start, monitor)
+
+
+def rounds(
+    side: Side, start: Point, monitor: Monitor, penalty: float = FIRST_PENALTY, leash: float = inf
+) -> Iterator[tuple[Point, int]]:
+    """Yield the point after each round, and the Newton steps that the round took.
+
+    It gives up once the unknown is further from its start than `leash` times its size.
+    """
+    u, p, q = side.start(start)
+    origin, leash = u, leash * _norm(u)
+    weight, ceiling, gentleness = 1.0, LARGEST_PENALTY, penalty
+    while True:
+        sizes = sqrt(p @ p + q @ q), _norm(u)
+        if min(sizes) > 0 and isfinite(max(sizes)):
+            weight = min(max(sizes[0] / sizes[1], 1e-6), 1e6)
+        problem = Subproblem(side, u, p, q, penalty * weight, PROXIMAL_WEIGHT * weight / gentleness)
+        steps, stuck, before = 0, False, _norm(problem.gradient)
+        while steps < MOST_STEPS:
+            monitor.check_time()
+            steps += 1
+            monitor.polish_iterations += 1
+            stuck = not problem.step(0.03)
+            if leash < inf and _norm(problem.u - origin) > leash:
+                return
+            size = _norm(problem.gradient)
+            noise = 1e-15 * (problem.sigma * _norm(problem.u) + sizes[0])
+            stuck = stuck or (size <= 10 * noise and size > 0.5 * before)
+            if stuck or size <= max(INNER_ACCURACY * problem.progress(weight), noise):
+                break
+            before = size
+        yield side.point(problem.u, problem.own, problem.mapped, problem.sigma), steps
+        u = problem.u
+        if steps < MOST_STEPS:
+            p, q = problem.own[0], problem.mapped[0]
+        growth = 10 if steps <= 2 else 5 if steps <= 6 else 3 if steps < MOST_STEPS else 0.3
+        gentleness = min(gentleness * growth, 1e13)
+        # Once rounding in the multipliers, which grows with σ, is all that is left, σ must come down.
+        if problem.progress(weight) < size < 100 * noise:
+            ceiling = max(penalty / 10, 100.0)
+        elif size < 0.01 * problem.progress(weight):
+            ceiling = min(10 * ceiling, LARGEST_PENALTY)
+        penalty = min(penalty * growth, ceiling)

@@ -1,0 +1,1 @@
+"""The linear systems of the second-order finishes, and what each would cost."""

@@ -1,0 +1,51 @@
+"""Which kind of Newton system is cheapest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import scipy.sparse as sp
+
+from adamodel.linops.base import LinOp
+from adamodel.oracles.blocks import Block
+from adamodel.solvers.linsys.banded import WIDEST_BAND, BandedSystem, bandwidth
+from adamodel.solvers.linsys.dense import DenseSystem
+from adamodel.solvers.linsys.iterative import IterativeSystem
+from adamodel.solvers.linsys.sparse import SparseSystem
+from adamodel.solvers.linsys.system import LARGEST_COPY, System, offers_only_products
+
+
+def cheapest_system(
+    size: int,
+    maps: Sequence[LinOp],
+    Q: LinOp | None,
+    own: Sequence[Block],
+    mapped: Sequence[Block],
+    tick: Callable[[], None],
+) -> System:
+    """Choose by predicted price. `own` are the blocks of D, and `mapped` those of the W."""
+    operators, blocks = [*maps, *([] if Q is None else [Q])], [*own, *mapped]
+    choices: list[System] = []
+    if DenseSystem.applies(size, operators):
+        choices.append(DenseSystem(size, maps, Q, blocks))
+        if choices[0].microseconds < 1500:
+            return choices[0]
+    # Penalties make the system ill-conditioned, which slows only conjugate gradients. A diagonal one does no harm.
+    mild = all(block.oracle.smooth for block in mapped) and all(block.oracle.entrywise for block in own)
+    iterative = IterativeSystem(size, maps, Q, blocks, 20 if mild else 80, tick)
+    entries = sum(op.entries for op in operators)
+    short_rows = 0 < entries <= min(LARGEST_COPY / 4, WIDEST_BAND * sum(op.shape[0] for op in maps))
+    if Q is None and short_rows and all(block.oracle.entrywise for block in blocks):
+        rows = sp.csr_array(sp.vstack([sp.csr_array(op.explicit()) for op in maps]))
+        if bandwidth(rows) <= WIDEST_BAND:
+            return BandedSystem(size, maps, rows, iterative)
+    is_sparse = entries <= min(LARGEST_COPY, 0.1 * size * (size + sum(op.shape[0] for op in maps)))
+    # Pricing it exactly takes the explicit matrices, which is itself too dear where the rows are long.
+    promising = not mild or SparseSystem.least_microseconds(maps) <= 3 * iterative.microseconds
+    if is_sparse and promising and not any(block.width > 300 and offers_only_products(block) for block in blocks):
+        choices.append(SparseSystem(size, maps, Q, blocks, IterativeSystem(size, maps, Q, blocks, 80, tick)))
+    best = min(choices, key=lambda system: system.microseconds, default=None)
+    if best is not None and best.microseconds <= (0.7 if mild else 8) * iterative.microseconds:
+        return best
+    iterative.direct = best
+    return iterative

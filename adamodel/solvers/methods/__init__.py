@@ -1,0 +1,1 @@
+"""The first-order methods, each a generator of points."""

@@ -1,0 +1,1 @@
+"""From a point or a ray to a proof, or to nothing."""
