@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
-from math import inf, nan
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,25 +22,16 @@ from adamodel.model.objectives import Objective
 from adamodel.model.options import Options, named_method
 from adamodel.model.outcome import (
     INFEASIBLE,
-    OPTIMAL,
-    UNATTAINED_MESSAGE,
     UNBOUNDED,
-    UNBOUNDED_MESSAGE,
-    USER_LIMIT,
     SolverStats,
-    conflict_message,
-    unfinished_message,
 )
-from adamodel.report.watching import Watch
-from adamodel.solvers.engine import Engine, Result
-from adamodel.solvers.methods.catalogue import Method, choose_method
-from adamodel.solvers.monitor import Monitor, Stop
+from adamodel.model.running import Running
 
 if TYPE_CHECKING:
     from adamodel.report.explanation import Explanation
 
 
-class Problem:
+class Problem(Running):
     """An objective and constraints. After `solve`, see `status`, `value`, `message` and `solver_stats`."""
 
     def __init__(self, objective: Objective, constraints: Iterable[Constraint] | None = None) -> None:
@@ -146,89 +136,11 @@ class Problem:
         options, method = Options.checked(given), named_method(solver)
         if self._solving:
             raise RuntimeError("This problem is already being solved. Give each thread or callback its own Problem.")
-        monitor = Monitor(options.max_iters, options.time_limit)
-        try:
-            canonical = self._canonical(options.plain, monitor.check_time)
-        except Stop:
-            self.status, self.value, self.history = USER_LIMIT, nan, None
-            self.message = "The solve ended as user_limit: time_limit was reached during set-up, before any iteration."
-            self.solver_stats = SolverStats("auto" if method is None else method.name, 0, 0, monitor.seconds, 0.0)
-        else:
-            self._watched_run(canonical, method or choose_method(canonical.split)[0], options, monitor)
+        self._solve_convex(method, options)
         if self.message and self.status not in (INFEASIBLE, UNBOUNDED):
             warnings.warn(self.message, stacklevel=2)
         assert self.value is not None
         return self.value
-
-    def _watched_run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> None:
-        method.check(canonical.split, options)
-        watch = Watch(self, canonical, method.name, options)
-        monitor.observers, setup_time, status = watch.observers, monitor.seconds, None
-        try:
-            self._solving = True
-            status = self._run(canonical, method, options, monitor)
-        finally:
-            self._solving, self.history = False, watch.history
-            counts = monitor.iterations, monitor.polish_iterations
-            self.solver_stats = SolverStats(method.name, *counts, setup_time, monitor.seconds - setup_time)
-            watch.close(status, self.value, self.solver_stats)
-
-    def _run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> str | None:
-        assert self._prepared is not None
-        split, conflict = canonical.split, canonical.assignment.separable.conflict
-        x, y = np.zeros(split.size), np.zeros(split.h.size)
-        if options.warm_start and not options.plain:
-            x = canonical.starting_point(self.variables(), self._warm[0])
-            y = self._warm[1] if self._warm[1] is not None and len(self._warm[1]) == len(y) else y
-        if conflict:
-            self._no_answer(INFEASIBLE, canonical.origins(conflict))
-            return self.status
-        verify = self._prepared[1].error
-        engine = Engine(split, method, options, monitor, canonical.memory, verify, canonical.may_be_infeasible)
-        try:
-            result = engine.solve(x, y)
-        except KeyboardInterrupt:
-            self._hand_back(engine.cut_short("it was interrupted"), x)
-            raise
-        self._hand_back(result, x)
-        return self.status
-
-    def _hand_back(self, result: Result, start: Array) -> None:
-        assert self._prepared is not None
-        canonical, verification = self._prepared
-        x = start if result.x is None else result.x
-        with np.errstate(all="ignore"):
-            if result.status == INFEASIBLE:
-                assert result.y is not None and result.s is not None
-                proof = canonical.assignment.multipliers(x, result.y, result.s, with_slopes=False)
-                return self._no_answer(INFEASIBLE, canonical.origins(np.flatnonzero(proof)))
-            if result.status == UNBOUNDED:
-                return self._no_answer(UNBOUNDED, [])
-            duals = {} if result.y is None or result.s is None else canonical.duals(x, result.y, result.s)
-            value = self._objective.direction * verification.objective_at(x)
-        for variable in self.variables():
-            variable.save_value(canonical.linearizer.unpack(variable, x))
-        for constraint in self._constraints:
-            constraint.dual_value = duals.get(id(constraint))
-        if result.status == USER_LIMIT and verification.indicators:
-            value = float(self._objective.value)  # nothing says that the indicators are met
-        self.status, self.value = result.status, value
-        usable = result.y is not None and np.isfinite(result.y).all() and np.isfinite(x).all()
-        self._warm = (x, result.y) if usable else (None, None)
-        if result.status != OPTIMAL:
-            self.message = unfinished_message(result.status, result.reason, result.advice)
-        else:
-            self.message = UNATTAINED_MESSAGE if result.unattained else ""
-        return None
-
-    def _no_answer(self, status: str, conflict: list[Any]) -> None:
-        for variable in self.variables():
-            variable.save_value(None)
-        for constraint in self._constraints:
-            constraint.dual_value = None
-        self.status, self._warm = status, (None, None)
-        self.value = self._objective.direction * (inf if status == INFEASIBLE else -inf)
-        self.message = conflict_message(conflict) if status == INFEASIBLE else UNBOUNDED_MESSAGE
 
     def __getstate__(self) -> dict[str, Any]:
         # Nodes go first, children before parents, so that neither pickle nor deepcopy recurses along a long model.
