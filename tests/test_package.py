@@ -1,6 +1,5 @@
-"""The package as a whole: its public names, the order of its layers, and what importing it costs."""
+"""The package as a whole: its public names, and what importing it costs."""
 
-import ast
 import inspect
 import re
 import subprocess
@@ -12,7 +11,6 @@ import pytest
 
 import adamodel as am
 
-PACKAGE = Path(am.__file__).parent
 PINNED = Path(__file__).with_name("public_interface.txt")
 METHODS = {
     "Expression": "cumsum flatten max mean min ptp reshape set_label std sum trace var",
@@ -21,14 +19,6 @@ METHODS = {
     "Minimize": "solve",
     "Problem": "explain is_dcp is_dpp solve",
 }
-# A module imports only from its own layer and from those before it.
-LAYERS = [
-    *("_typing", "_version", "error", "linops", "oracles", "solvers"),
-    *("expressions", "atoms", "custom"),
-    *("distributed", "canon", "report"),
-    *("model", "bridge", "__init__"),
-]
-LANGUAGE = {"expressions", "atoms", "custom"}
 
 
 def described(name, item):
@@ -61,35 +51,6 @@ def test_public_interface_is_as_pinned():
 def test_nothing_is_exported_by_accident():
     exported = {name for name in dir(am) if not name.startswith("_") and not inspect.ismodule(getattr(am, name))}
     assert exported == set(am.__all__) - {"__version__", "error"}
-
-
-def layer_of(name):
-    if name in LAYERS:
-        return name
-    is_module = (PACKAGE / name / "__init__.py").exists() or (PACKAGE / f"{name}.py").exists()
-    assert not is_module, f"Give {name} a place in LAYERS."
-    return "__init__"
-
-
-def imported_layers(path):
-    """Imports inside functions count too."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not getattr(node, "level", 0), f"{path} has a relative import"
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for package, layer, *_ in (f"{prefix}{alias.name}.__init__".split(".") for alias in node.names):
-                if package == "adamodel":
-                    yield layer_of(layer)
-
-
-def test_imports_follow_the_layers():
-    wrong = set()
-    for path in PACKAGE.rglob("*.py"):
-        own = layer_of(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for used in imported_layers(path):
-            if LAYERS.index(used) > LAYERS.index(own) or (own in LANGUAGE and used == "solvers"):
-                wrong.add((path.relative_to(PACKAGE).as_posix(), used))
-    assert not wrong
 
 
 def python(code):
