@@ -118,6 +118,23 @@ class FixedBasePower(EntrywiseAtom):
         return Definition(entrywise.exp(multiply(self.rate, self.args[1])))
 
 
+class ParameterPower(EntrywiseAtom):
+    """xᵖ for a Parameter p. Its curvature depends on the value of p, so only a geometric program can hold it."""
+
+    function_name = "power"
+    convex_function = concave_function = False
+    obstacle = (
+        "Whether a power is convex or concave depends on the value of the exponent. "
+        "Give the exponent as a number, and build the problem again for each value."
+    )
+
+    def numeric(self, *values: Any) -> Array:
+        return values[0] ** values[1]
+
+    def own_sign(self) -> Sign:
+        return self.args[0].is_nonneg(), False
+
+
 def power(x: Any, p: Any, max_denom: int = 1024, approx: bool = True) -> Expression:
     """xᵖ, entry by entry: concave for 0 < p < 1, and otherwise convex.
 
@@ -133,16 +150,13 @@ def power(x: Any, p: Any, max_denom: int = 1024, approx: bool = True) -> Express
         return respelled("sqrt", atom) if atom.p == 0.5 else atom
     if base.fixed:
         return FixedBasePower(base, exponent)
-    if data is not None:
+    if exponent.fixed and exponent.shape:
         raise ValueError(
-            f"The exponent of `{base}` has shape {data.shape}, but must be one number. "
+            f"The exponent of `{base}` has shape {exponent.shape}, but must be one number. "
             "Raise each slice to its own power, as in `x[:2] ** 2` and `x[2:] ** 4`."
         )
     if exponent.fixed:
-        raise DCPError(
-            f"Whether `{base} ** {exponent}` is convex or concave depends on the value of the exponent. "
-            "Give the exponent as a number, and build the problem again for each value."
-        )
+        return ParameterPower(base, exponent)
     raise DCPError(f"`{base} ** {exponent}` has variables in both base and exponent. One of them must be constant.")
 
 

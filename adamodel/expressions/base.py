@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,7 +29,14 @@ ATOMS: dict[str, Callable[..., Any]] = {}
 # Likewise the report package puts here, under "expression" and "constraint", what gives their LaTeX for a notebook.
 TYPESETTERS: dict[str, Callable[[Any], str | None]] = {}
 DASK: dict[str, Callable[[Any], Any]] = {}  # and the distributed package, what handles Dask arrays
+# And what answers `grad`, `is_dgp` and the like, under those names. Each takes the expression or constraint first.
+HOOKS: dict[str, Callable[..., Any]] = {}
 _PICKLE_STRIDE = 8  # a power of two
+
+
+def lazily(module: str, name: str) -> Callable[..., Any]:
+    """An entry for one of these tables that loads its module when it is first called."""
+    return lambda *args, **options: getattr(import_module(module), name)(*args, **options)
 
 
 class Expression:
@@ -108,6 +116,46 @@ class Expression:
 
     def is_dcp(self, dpp: bool = False) -> bool:
         return self.convex or self.concave
+
+    def is_dgp(self, dpp: bool = False) -> bool:
+        return HOOKS["is_dgp"](self)
+
+    def is_log_log_constant(self) -> bool:
+        return HOOKS["is_log_log_constant"](self)
+
+    def is_log_log_affine(self) -> bool:
+        return HOOKS["is_log_log_affine"](self)
+
+    def is_log_log_convex(self) -> bool:
+        return HOOKS["is_log_log_convex"](self)
+
+    def is_log_log_concave(self) -> bool:
+        return HOOKS["is_log_log_concave"](self)
+
+    @property
+    def log_log_curvature(self) -> str:
+        return HOOKS["log_log_curvature"](self)
+
+    def is_dqcp(self) -> bool:
+        return HOOKS["is_dqcp"](self)
+
+    def is_quasiconvex(self) -> bool:
+        return HOOKS["is_quasiconvex"](self)
+
+    def is_quasiconcave(self) -> bool:
+        return HOOKS["is_quasiconcave"](self)
+
+    def is_quasilinear(self) -> bool:
+        return HOOKS["is_quasilinear"](self)
+
+    @property
+    def grad(self) -> dict[Variable, Any]:
+        """For each variable, the derivative by it at the present values."""
+        return HOOKS["grad"](self)
+
+    def is_pos(self) -> bool:
+        """Whether it is data with positive entries, or a leaf that was declared with `pos=True`."""
+        return False
 
     def is_nonneg(self) -> bool:
         return self.signs[0]

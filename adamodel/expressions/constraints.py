@@ -10,7 +10,7 @@ import numpy as np
 
 from adamodel._typing import Array, Shape
 from adamodel.expressions import leaves
-from adamodel.expressions.base import TYPESETTERS, Expression, as_result
+from adamodel.expressions.base import HOOKS, TYPESETTERS, Expression, as_result
 from adamodel.expressions.broadcasting import common_shape
 from adamodel.expressions.data import densified
 from adamodel.oracles.base import Oracle
@@ -50,6 +50,12 @@ class Constraint:
 
     def is_dcp(self, dpp: bool = False) -> bool:
         return all(arg.is_affine() for arg in self.args)
+
+    def is_dgp(self, dpp: bool = False) -> bool:
+        return HOOKS["is_dgp"](self)
+
+    def is_dqcp(self) -> bool:
+        return HOOKS["is_dqcp"](self)
 
     @property
     def size(self) -> int:

@@ -57,6 +57,9 @@ class Constant(Expression):
         stored = self.data.data if sp.issparse(self.data) else self.data
         return bool(stored.min(initial=0) >= 0), bool(stored.max(initial=0) <= 0)
 
+    def is_pos(self) -> bool:
+        return not is_operator(self.data) and bool(not self.size or self.data.min() > 0)
+
     def is_symmetric(self) -> bool:
         if self.size == 1 or self.ndim != 2 or self.shape[0] != self.shape[1] or is_operator(self.data):
             return self.size == 1
@@ -88,6 +91,8 @@ class Leaf(Expression):
 
     prefix = ""
     _value: Any = None
+    gradient: Any = None  # what `Problem.backward` reads of a variable, and sets for a parameter
+    delta: Any = None  # what `Problem.derivative` reads of a parameter, and sets for a variable
 
     def __init__(self, shape: Any, name: str | None, value: Any, attributes: dict[str, Any]) -> None:
         self.shape, self.id = _checked_shape(shape), next(identifiers)
@@ -166,6 +171,9 @@ class Leaf(Expression):
 
     def has(self, *names: str) -> bool:
         return any(self.attributes[name] for name in names)
+
+    def is_pos(self) -> bool:
+        return self.has("pos")
 
     def is_symmetric(self) -> bool:
         return self.size == 1 or self.has(*_STRUCTURES)

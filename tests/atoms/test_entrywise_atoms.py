@@ -86,7 +86,6 @@ def test_powers_of_parameters_and_numpy_spellings(x):
     [
         (lambda x: x ** np.arange(4), ValueError, "one number"),
         (lambda x: x**np.inf, ValueError, "finite"),
-        (lambda x: x ** am.Parameter(value=2), am.DCPError, "as a number"),
         (lambda x: x**x, am.DCPError, "must be constant"),
         (lambda x: (-2) ** x, ValueError, "positive base"),
         (lambda x: am.huber(x, -1), ValueError, "nonnegative"),
@@ -139,3 +138,11 @@ def test_special_functions_are_solved_exactly():
     assert special.digamma(t.value) == pytest.approx(1, abs=1e-4)
     am.Problem(am.Maximize(3 * am.log_normcdf(t) + am.log_normcdf(-t))).solve()
     assert special.ndtr(t.value) == pytest.approx(0.75, abs=1e-4)
+
+
+def test_what_only_other_kinds_of_program_hold_can_be_built():
+    x, y, p = am.Variable(pos=True, value=2.0), am.Variable(value=4.0), am.Parameter(value=3.0)
+    X, Y = (am.Variable((2, 2), value=np.full((2, 2), entry)) for entry in (1.0, 2.0))
+    for expression, value in [(x * y, 8), (x / y, 0.5), ((X @ Y)[0, 0], 4), (x**p, 8), (y ** (p - 1), 16)]:
+        assert expression.value == value and not expression.is_dcp()
+    assert x.is_pos() and am.Constant([1, 2]).is_pos() and not (y.is_pos() or am.Constant([1, 0]).is_pos())
