@@ -23,9 +23,9 @@ _REFUSED = {
     "gp": "geometric programs (DGP)",
     "qcp": "quasiconvex programs (DQCP)",
     "nlp": "nonconvex programs",
-    "requires_grad": "derivatives of solutions",
 }
 _IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend")  # they steer CVXPY's compiler and do not change the answer
+FINISHES = ("newton", "barrier")
 _warned: set[str] = set()
 
 
@@ -40,6 +40,8 @@ class Options(Settings):
     callback: Callable[..., Any] | None = None
     record: bool = False
     progress: bool = True
+    requires_grad: bool = False
+    x0: Any = None
 
     @staticmethod
     def checked(given: dict[str, Any]) -> Options:
@@ -71,6 +73,12 @@ def _checked_value(name: str, value: Any) -> Any:
         if not callable(value):
             raise ValueError(f"callback must be a function of one argument, not {value!r}.")
         return value
+    if name == "x0":  # only the problem knows its variables
+        return value
+    if name == "polish" and isinstance(value, str):
+        if value.lower() not in FINISHES:
+            raise ValueError(f"polish must be True, False, 'newton' or 'barrier', not {value!r}.")
+        return value.lower()
     if isinstance(getattr(Options, name), bool):
         if not (isinstance(value, int | np.bool_ | np.integer) and value in (0, 1)):
             raise ValueError(f"{name} must be True or False, not {value!r}.")
@@ -84,7 +92,7 @@ def _checked_value(name: str, value: Any) -> Any:
 
 def installed_solvers() -> list[str]:
     """The names of the methods that `solver=` takes, besides "auto"."""
-    return [method.name for method in METHODS.values()]
+    return list(dict.fromkeys(method.name for method in METHODS.values()))
 
 
 def named_method(solver: str | None) -> Method | None:

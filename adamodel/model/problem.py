@@ -18,20 +18,21 @@ from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.expressions.traversal import postorder
+from adamodel.model.analysis import Analysis
 from adamodel.model.objectives import Objective
 from adamodel.model.options import Options, named_method
-from adamodel.model.outcome import (
-    INFEASIBLE,
-    UNBOUNDED,
-    SolverStats,
-)
+from adamodel.model.outcome import INFEASIBLE, UNBOUNDED, SolverStats
+from adamodel.model.rewritten import Rewritten
 from adamodel.model.running import Running
+from adamodel.rewriting.automatic import AUTOMATIC
+from adamodel.rewriting.base import Rewriting
+from adamodel.solvers.methods.catalogue import Method
 
 if TYPE_CHECKING:
     from adamodel.report.explanation import Explanation
 
 
-class Problem(Running):
+class Problem(Running, Analysis):
     """An objective and constraints. After `solve`, see `status`, `value`, `message` and `solver_stats`."""
 
     def __init__(self, objective: Objective, constraints: Iterable[Constraint] | None = None) -> None:
@@ -48,6 +49,8 @@ class Problem(Running):
     def _forget(self) -> None:
         self._leaves: list[Expression] | None = None
         self._prepared: tuple[Canonical, Verification] | None = None
+        self._rewritings: dict[type[Rewriting] | None, Rewritten | None] = {}
+        self._options: Options | None = None  # of the last solve
         self._solving = False
         self._warm: tuple[Array | None, Array | None] = None, None
 
@@ -102,14 +105,34 @@ class Problem(Running):
                 self._prepared[0].update(plain, tick)
         return self._prepared[0]
 
-    def _prepare(self, tick: Callable[[], None]) -> tuple[Canonical, Verification]:
-        objective = self._objective
-        if not objective.is_dcp():
-            raise convexity.objective_error(objective.expr, objective.direction > 0)
-        distinct = list({id(constraint): constraint for constraint in self._constraints}.values())
-        for constraint in distinct:
+    def _distinct_constraints(self) -> list[Constraint]:
+        return list({id(constraint): constraint for constraint in self._constraints}.values())
+
+    def _check_convexity(self) -> None:
+        if not self._objective.is_dcp():
+            raise convexity.objective_error(self._objective.expr, self._objective.direction > 0)
+        for constraint in self._constraints:
             if not constraint.is_dcp():
                 raise convexity.constraint_error(constraint)
+
+    def _rewritten(self) -> Rewritten | None:
+        """The rewriting that this model needs, with its inner problem. None if it is canonicalized as it stands."""
+        if None not in self._rewritings:
+            needed = next((kind for kind in AUTOMATIC if kind.applies(self._of_type(Expression))), None)
+            if needed is not None:
+                self._check_convexity()
+            self._rewritings[None] = needed and self._through(needed)
+        return self._rewritings[None]
+
+    def _through(self, kind: type[Rewriting]) -> Rewritten:
+        rewriting = kind(self._objective.expr, self._distinct_constraints(), self.variables())
+        return Rewritten(rewriting, Problem(type(self._objective)(rewriting.objective), rewriting.constraints))
+
+    def _prepare(self, tick: Callable[[], None]) -> tuple[Canonical, Verification]:
+        self._check_convexity()
+        if self._rewritten() is not None:
+            raise NotImplementedError("This takes a real model. Write the real and imaginary parts as two variables.")
+        objective, distinct = self._objective, self._distinct_constraints()
         minimized = objective.expr if objective.direction > 0 else -objective.expr
         if self._of_type(DaskData):
             minimized = without_dask(minimized, distinct, self.variables())
@@ -119,8 +142,13 @@ class Problem(Running):
     def explain(self, plain: bool = False) -> Explanation:
         """How the model is split into f, g and h∘A, and which method "auto" picks. `plain` shows the paper's split."""
         from adamodel.report.explanation import Explanation
+        from adamodel.rewriting.explanation import RewrittenExplanation
 
-        return Explanation(self._objective.direction, self._canonical(plain))
+        if (rewritten := self._rewritten()) is None:
+            return Explanation(self._objective.direction, self._canonical(plain))
+        if not self._solving:
+            rewritten.rewriting.refresh()
+        return RewrittenExplanation(rewritten.rewriting.notes(), rewritten.inner.explain(plain))
 
     def _repr_latex_(self) -> str | None:
         from adamodel.report.latex import problem_latex
@@ -136,16 +164,28 @@ class Problem(Running):
         options, method = Options.checked(given), named_method(solver)
         if self._solving:
             raise RuntimeError("This problem is already being solved. Give each thread or callback its own Problem.")
-        self._solve_convex(method, options)
+        self._solve(method, options)
         if self.message and self.status not in (INFEASIBLE, UNBOUNDED):
             warnings.warn(self.message, stacklevel=2)
         assert self.value is not None
         return self.value
 
+    def _solve(self, method: Method | None, options: Options) -> None:
+        self._options = options
+        if (rewritten := self._rewritten()) is None:
+            return self._solve_convex(method, options)
+        try:
+            self._solving = True
+            return rewritten.solve(self, method, options)
+        finally:
+            self._solving = False
+
     def __getstate__(self) -> dict[str, Any]:
         # Nodes go first, children before parents, so that neither pickle nor deepcopy recurses along a long model.
         return {"_nodes": postorder(self._roots())} | {
-            k: v for k, v in vars(self).items() if k not in ("_leaves", "_prepared", "_solving")
+            k: v
+            for k, v in vars(self).items()
+            if k not in ("_leaves", "_prepared", "_rewritings", "_options", "_solving")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:

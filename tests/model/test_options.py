@@ -30,6 +30,7 @@ def problem():
         ({"t": "1"}, "t must be"),
         ({"plain": "yes"}, "plain must be True or False"),
         ({"verbose": np.ones(2)}, "verbose must be True or False"),
+        ({"polish": "simplex"}, "polish must be True, False, 'newton' or 'barrier'"),
         ({"callback": 3}, "callback must be a function"),
         ({"rule": "fast"}, "rule must be one of 'paper', 'pi', 'mm2023', 'qr'"),
         ({"rule": 1}, "rule must be one of"),
@@ -50,8 +51,8 @@ def test_a_bad_option_is_named(problem, given, message):
 
 
 def test_an_unknown_solver_lists_the_known_ones(problem):
-    with pytest.raises(am.SolverError, match="no solver 'FISTA'.*adaPGM.*Nesterov.*MP-ls"):
-        problem.solve("FISTA")
+    with pytest.raises(am.SolverError, match="no solver 'simplex'.*adaPGM.*Nesterov.*MP-ls"):
+        problem.solve("simplex")
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=list(METHODS))

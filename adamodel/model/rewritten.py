@@ -1,0 +1,79 @@
+"""One solve through a rewriting: bring the inner problem up to date, solve it, and take the way back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from adamodel.expressions.leaves import Variable
+from adamodel.model.options import Options
+from adamodel.rewriting.base import Rewriting
+from adamodel.solvers.methods.catalogue import Method
+
+if TYPE_CHECKING:
+    from adamodel.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Rewritten:
+    """A rewriting and its inner problem, which is kept so that the next solve is warm."""
+
+    rewriting: Rewriting
+    inner: Problem
+
+    def solve(self, outer: Problem, method: Method | None, options: Options) -> None:
+        rewriting, inner = self.rewriting, self.inner
+        if options.callback is not None:
+            options = replace(options, callback=self._with_users_values(options.callback, outer.variables()))
+        rewriting.refresh()
+        inner.status = None
+        try:
+            inner._solve(method, options)
+        finally:
+            if inner.status is not None:  # as after Ctrl-C, which keeps the last point
+                self._hand_back(outer)
+
+    def _hand_back(self, outer: Problem) -> None:
+        rewriting, inner = self.rewriting, self.inner
+        assert inner.value is not None
+        rewriting.values_back()
+        rewriting.duals_back()
+        outer.status, outer.value, outer.message = inner.status, rewriting.value_back(inner.value), inner.message
+        outer.solver_stats, outer.history = inner.solver_stats, inner.history
+
+    def _with_users_values(self, callback: Callable[..., Any], variables: Sequence[Variable]) -> Callable[..., Any]:
+        def called(state: Any) -> Any:
+            with values_kept(variables):
+                self.rewriting.values_back()
+                return callback(UsersState(state, variables, self.rewriting.value_back(state.objective)))
+
+        return called
+
+
+class UsersState:
+    """The state of an inner solve, with the objective and the variables of the user's model."""
+
+    def __init__(self, state: Any, variables: Sequence[Variable], objective: float) -> None:
+        self._state, self.objective = state, objective
+        self._values = {id(variable): variable.value for variable in variables}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._state, name)
+
+    def __getitem__(self, variable: Variable) -> Any:
+        return self._values[id(variable)].copy() if id(variable) in self._values else self._state[variable]
+
+    def __repr__(self) -> str:
+        return f"State(iteration={self.iteration}, stage={self.stage!r}, objective={self.objective:.8g})"
+
+
+@contextmanager
+def values_kept(variables: Sequence[Variable]) -> Iterator[None]:
+    before = [variable.evaluate(()) for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, value in zip(variables, before, strict=True):
+            variable.save_value(value)

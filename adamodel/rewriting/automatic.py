@@ -1,0 +1,5 @@
+"""The rewritings that apply without an option. A convex model gets the first whose `applies` says so."""
+
+from adamodel.rewriting.base import Rewriting
+
+AUTOMATIC: tuple[type[Rewriting], ...] = ()
