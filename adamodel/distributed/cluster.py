@@ -43,11 +43,12 @@ class Blocks:
         """One pass: `function` of each row of blocks, combined in a fixed order so that rounding is repeatable."""
         token, graph = uuid4().hex, dict(self._graph)
         tasks = {(f"adamodel_pass-{token}", index): (function, *keys) for index, keys in enumerate(self.keys)}
+        level = 0
         while len(tasks) > FAN_IN:
             graph |= tasks
-            below = list(tasks)
+            below, level = list(tasks), level + 1
             tasks = {
-                (f"adamodel_combine-{token}", len(graph) + start): (combine, below[start : start + FAN_IN])
+                (f"adamodel_combine{level}-{token}", start): (combine, below[start : start + FAN_IN])
                 for start in range(0, len(below), FAN_IN)
             }
         return combine(list(scheduler()(graph | tasks, list(tasks))))

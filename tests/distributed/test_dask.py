@@ -15,6 +15,7 @@ import scipy.sparse as sp
 import adamodel as am
 from adamodel.distributed import cluster, loss
 
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 from dask.callbacks import Callback  # noqa: E402
@@ -191,6 +192,25 @@ def test_a_limit_with_an_indicator_gives_the_value_at_the_last_point():
     with pytest.warns(UserWarning, match="max_iters"):
         value = am.Minimize(MODELS["squared norm"](m)).solve(max_iters=2)
     assert value == pytest.approx(np.mean((MATRIX @ m.x.value - B) ** 2))
+
+
+def tree_sum(count):
+    """The blocks in the order in which the tree combines them."""
+    blocks = cluster.Blocks([da.from_array(np.arange(count), chunks=1)])
+    return blocks.reduce(np.ndarray.tolist, lambda parts: sum(parts, []))
+
+
+def test_the_reduction_tree_takes_each_block_once_for_any_count(monkeypatch):
+    monkeypatch.setattr(cluster, "FAN_IN", 3)  # so that few blocks make trees of up to four levels
+    with dask.config.set(scheduler="synchronous"):
+        for count in range(1, 100):
+            assert tree_sum(count) == list(range(count))
+
+
+@pytest.mark.parametrize("count", [16, 17, 256, 257, 497, 512, 768, 1024])
+def test_the_reduction_tree_at_its_own_width(count):
+    with dask.config.set(scheduler="synchronous"):
+        assert tree_sum(count) == list(range(count))
 
 
 def test_a_zero_column():
