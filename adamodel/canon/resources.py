@@ -32,11 +32,15 @@ def too_large(node: Expression) -> MemoryError:
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """A long model makes millions of objects and no garbage, and Python's collector would scan them over and over."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+    """A long model makes millions of objects and no garbage, and Python's collector would scan them over and over.
+
+    Only a thread that finds it running touches it, so threads that overlap can never leave it off.
+    """
+    if not gc.isenabled():
+        yield
+        return
     try:
+        gc.disable()
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
