@@ -64,6 +64,17 @@ def test_import_and_a_solve_load_no_heavy_package():
     assert not {"sympy", "matplotlib", "pandas", "dask", "distributed", "tqdm", "cvxpy"} & set(loaded)
 
 
+def test_other_packages_keep_their_own_loaders():
+    check = """
+import adamodel, pandas, pylops, numpy.ma, scipy.sparse.linalg
+from importlib.machinery import SourceFileLoader
+for module in pandas, pylops, numpy.ma, scipy.sparse.linalg:
+    print(type(module.__loader__) is SourceFileLoader and module.__spec__.loader is module.__loader__)
+print(isinstance(pandas.DataFrame([[2.0]]) @ adamodel.Variable(1), adamodel.Expression))
+"""
+    assert python(check).stdout.split() == ["True"] * 5
+
+
 def test_version_and_typing_marker():
     assert re.fullmatch(r"\d+\.\d+\.\d+\S*", am.__version__)
     assert resources.files("adamodel").joinpath("py.typed").is_file()

@@ -7,7 +7,7 @@ import inspect
 import operator
 import sys
 from collections.abc import Callable, Sequence
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.machinery import ModuleSpec, PathFinder
 from typing import Any
 
 import numpy as np
@@ -198,9 +198,18 @@ def _wrap_classes(module: Any) -> None:
                 setattr(owner, name, _deferring(getattr(owner, name), instead))
 
 
-class _WrappingLoader(SourceFileLoader):
+class _WrappingLoader:
+    """Stands in for a module's own loader until the module runs, which then sees only its own."""
+
+    def __init__(self, own: Any) -> None:
+        self.own = own
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "own"), name)
+
     def exec_module(self, module: Any) -> None:
-        super().exec_module(module)
+        module.__loader__ = module.__spec__.loader = self.own
+        self.own.exec_module(module)
         _wrap_classes(module)
 
 
@@ -210,8 +219,8 @@ class _LaterImports:
     @staticmethod
     def find_spec(name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         spec = PathFinder.find_spec(name, path, target) if name in _GREEDY else None
-        if spec is not None and type(spec.loader) is SourceFileLoader:
-            spec.loader = _WrappingLoader(name, spec.loader.path)
+        if spec is not None and hasattr(spec.loader, "exec_module"):
+            spec.loader = _WrappingLoader(spec.loader)  # type: ignore[assignment]
         return spec
 
 
