@@ -169,8 +169,9 @@ class Builder:
 
 def reference(seed):
     """Clarabel's status and value, or None where it is unsure."""
-    problem = Builder(cvxpy, seed).problem()
-    for options in ({"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}, {}):
+    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+    for options in (tight, {}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8}):
+        problem = Builder(cvxpy, seed).problem()  # a new one, since CVXPY would keep the last attempt's settings
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

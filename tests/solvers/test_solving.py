@@ -26,8 +26,8 @@ def solved(cp, model, **options):
 def test_random_nested_models(seed):
     expected, problem = reference(seed), Builder(am, seed).problem()
     problem.solve()
-    assert problem.status in ("optimal", "infeasible")
-    assert expected is None or verdict(seed, problem, expected) == "solved"
+    assert expected is not None, "Clarabel failed with each of its settings, so there is nothing to compare with."
+    assert verdict(seed, problem, expected) == "solved"
 
 
 def lasso(cp, r):
