@@ -109,12 +109,14 @@ def _entries(matrix: Expression, value: Any) -> Explicit:
     return value
 
 
-def _indefinite(matrix: Expression, value: Explicit, claim: str) -> DCPError:
-    smallest = semidefinite.smallest_eigenvalue(value)
-    detail = "negative" if smallest is None or smallest >= 0 else f"{smallest:.3g}"
+def _indefinite(matrix: Expression, value: Explicit, claim: str, sign: float = 1.0) -> DCPError:
+    """It names the eigenvalue that keeps sign · value from being positive semidefinite."""
+    end, wrong = ("smallest", "negative") if sign > 0 else ("largest", "positive")
+    smallest = semidefinite.smallest_eigenvalue(sign * value)
+    detail = wrong if smallest is None or smallest >= 0 else f"{sign * smallest:.3g}"
     return DCPError(
-        f"The matrix `{matrix}` is {claim}: its smallest eigenvalue is {detail}, which is more than rounding. "
-        "Check the data, or set its negative eigenvalues to zero."
+        f"The matrix `{matrix}` is {claim}: its {end} eigenvalue is {detail}, which is more than rounding. "
+        f"Check the data, or set its {wrong} eigenvalues to zero."
     )
 
 
@@ -267,5 +269,5 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
         raise ValueError(f"quad_form needs a symmetric matrix, and `{matrix}` is not. Pass (P + P.T) / 2.")
     sign = -1.0 if symmetric.diagonal().sum() < 0 else 1.0
     if not semidefinite.is_semidefinite(symmetric, sign):
-        raise _indefinite(matrix, symmetric, "indefinite, so its quadratic form is neither convex nor concave")
+        raise _indefinite(matrix, symmetric, "indefinite, so its quadratic form is neither convex nor concave", sign)
     return QuadForm(vector, matrix, sign, symmetric if sign > 0 else -symmetric)

@@ -13,7 +13,8 @@ from adamodel._typing import Array, Explicit
 from adamodel.linops.arrays import as_dense, scale_explicit
 
 ENTRY_ROUNDING = 2e-6  # what sums in single precision leave in an entry, at unit diagonal
-NOISE = 4e-15  # entries this far below the largest may be nothing but rounding in double precision
+NOISE = 1e-14  # entries this far below the largest may be nothing but rounding in double precision
+FAINTEST_NOISE = 1e-19  # and those this far below it are too small to be its rounding
 SMALL_SIDE = 128  # up to here a dense Cholesky factor costs next to nothing
 LARGEST_DENSIFIED = 1500  # a sparse matrix up to this side may be copied to find its eigenvalues
 
@@ -22,21 +23,33 @@ def _stored(matrix: Explicit) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.data
 
 
-def _units(matrix: Explicit, lenient: bool) -> Array:
-    """The square roots of the diagonal's magnitudes, with a floor for the rows that are zero up to rounding.
+def _largest(matrix: Explicit) -> float:
+    return float(np.abs(matrix.diagonal()).max(initial=0.0) or np.abs(_stored(matrix)).max(initial=0.0) or 1.0)
 
-    A tiny row may as well be in small units. It counts as rounding only if `lenient`, or if one such row has a
-    negative diagonal entry, which is the mark of cancellation.
+
+def _tiny_rows(matrix: Explicit) -> Array:
+    """The rows whose entries are all as small as the rounding of the largest."""
+    noise = NOISE * _largest(matrix)
+    faint = np.flatnonzero(np.abs(matrix.diagonal()) <= noise)
+    return faint[as_dense(abs(matrix[faint]).max(axis=1)).ravel() <= noise] if len(faint) else faint
+
+
+def _cancelled_rows(matrix: Explicit, sign: float) -> Array:
+    """The tiny rows that cancellation may have left, as against a part of the matrix that is in far smaller units.
+
+    Their diagonal entries have either sign, and are multiples of the last digit of what was subtracted.
     """
-    diagonal = matrix.diagonal()
-    sizes = np.abs(diagonal)
-    largest = sizes.max(initial=0.0) or np.abs(_stored(matrix)).max(initial=0.0) or 1.0
-    faint = np.flatnonzero(sizes <= NOISE * largest)
-    if len(faint):
-        tiny = as_dense(abs(matrix[faint]).max(axis=1)).ravel() <= NOISE * largest
-        tiny &= lenient or (diagonal[faint[tiny]] < 0).any()
-        sizes[faint[tiny | (diagonal[faint] == 0)]] = largest * NOISE / ENTRY_ROUNDING
-    return np.sqrt(sizes)
+    tiny = _tiny_rows(matrix)
+    diagonal = sign * matrix.diagonal()[tiny]
+    return tiny[(diagonal < 0).any() | (diagonal >= FAINTEST_NOISE * _largest(matrix))]
+
+
+def _units(matrix: Explicit, rounding: Array | None = None) -> Array:
+    """The square roots of the diagonal's magnitudes, with a floor for zeros and for the rows `rounding`."""
+    sizes = np.abs(matrix.diagonal())
+    if rounding is not None:
+        sizes[rounding] = 0.0
+    return np.sqrt(np.where(sizes > 0, sizes, _largest(matrix) * NOISE / ENTRY_ROUNDING))
 
 
 def _at_unit_diagonal(matrix: Explicit, units: Array, sign: float = 1.0) -> Explicit:
@@ -52,7 +65,7 @@ def symmetric_part(matrix: Explicit) -> Explicit:
 
 
 def is_nearly_symmetric(matrix: Explicit) -> bool:
-    units = _units(matrix, lenient=True)
+    units = _units(matrix, _tiny_rows(matrix))
     gaps = scale_explicit(matrix - matrix.T, 1 / units, 1 / units)
     sizes = scale_explicit(matrix, 1 / units, 1 / units)
     return np.abs(_stored(gaps)).max(initial=0.0) <= 10 * ENTRY_ROUNDING * np.abs(_stored(sizes)).max(initial=1.0)
@@ -82,7 +95,7 @@ def is_semidefinite(matrix: Explicit, sign: float = 1.0, trusted: bool = False) 
 
     Of a `trusted` matrix only the diagonal and a leading block are looked at, and with more slack.
     """
-    units = _units(matrix, lenient=trusted)
+    units = _units(matrix, _tiny_rows(matrix) if trusted else _cancelled_rows(matrix, sign))
     slack = ENTRY_ROUNDING * sqrt(len(units)) * (30 if trusted else 1)
     if (sign * matrix.diagonal() < -slack * units**2).any():
         return False
@@ -111,8 +124,8 @@ def square_root(matrix: Explicit) -> Explicit | None:
     diagonal = matrix.diagonal()
     if np.count_nonzero(_stored(matrix)) == np.count_nonzero(diagonal):
         return sp.diags_array(np.sqrt(np.maximum(diagonal, 0.0)), format="csr")
-    factor = _root_in_units(matrix, _units(matrix, lenient=False))
-    return _root_in_units(matrix, _units(matrix, lenient=True)) if factor is None else factor
+    factor = _root_in_units(matrix, _units(matrix))
+    return _root_in_units(matrix, _units(matrix, _tiny_rows(matrix))) if factor is None else factor
 
 
 def _root_in_units(matrix: Explicit, units: Array) -> Explicit | None:

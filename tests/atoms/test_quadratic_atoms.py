@@ -62,6 +62,25 @@ def test_semidefinite_up_to_rounding(name, sign):
     assert form.with_prox().curvature == form.curvature
 
 
+@pytest.mark.parametrize("side", [5, 6, 20, 150])
+def test_a_projection_is_accepted_however_its_zero_rows_round(side):
+    for seed in range(150 if side < 100 else 10):
+        rng = np.random.default_rng(seed)
+        axes = np.eye(side)[:, rng.permutation(side)[: 2 + seed % (side // 3)]]
+        basis = np.linalg.qr(np.column_stack([rng.standard_normal((side, 2)), axes]))[0]
+        projection, point = np.eye(side) - basis @ basis.T, rng.standard_normal(side)
+        for factor in (1.0, -1.0, 3e7, -3e-7):
+            matrix = factor * (sp.csr_array(projection) if seed % 5 == 0 else projection)
+            form = am.quad_form(am.Variable(side, value=point), matrix)
+            assert (form.is_convex(), form.is_concave()) == (factor > 0, factor < 0)
+            assert form.with_prox().value / factor == pytest.approx(point @ projection @ point, abs=1e-9)
+
+
+def test_a_nearly_negative_matrix_is_refused_for_its_positive_eigenvalue():
+    with pytest.raises(am.DCPError, match="largest eigenvalue is 0.001"):
+        am.quad_form(am.Variable(2), -INDEFINITE["small"])
+
+
 @pytest.mark.parametrize("name", ["rank deficient", "single precision", "sparse singular"])
 def test_acceptance_is_free_of_units(name):
     matrix = in_other_units(ACCEPTED[name])
