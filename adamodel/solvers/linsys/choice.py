@@ -11,8 +11,14 @@ from adamodel.oracles.blocks import Block
 from adamodel.solvers.linsys.banded import WIDEST_BAND, BandedSystem, bandwidth
 from adamodel.solvers.linsys.dense import DenseSystem
 from adamodel.solvers.linsys.iterative import IterativeSystem
+from adamodel.solvers.linsys.ldl import SparseSaddle
+from adamodel.solvers.linsys.reduced import DualSaddle, PrimalSaddle
+from adamodel.solvers.linsys.saddle import Pattern, Saddle
 from adamodel.solvers.linsys.sparse import SparseSystem
 from adamodel.solvers.linsys.system import LARGEST_COPY, System, offers_only_products
+from adamodel.solvers.linsys.whole import WholeSaddle
+
+LONGEST_FACTOR = 5e6  # microseconds; a factorization cannot be interrupted, and this also bounds its memory
 
 
 def cheapest_system(
@@ -49,3 +55,16 @@ def cheapest_system(
         return best
     iterative.direct = best
     return iterative
+
+
+def cheapest_saddle(pattern: Pattern) -> Saddle | None:
+    """By predicted price, looking no further once a way is cheaper than the next could be. None if none fits."""
+    best: Saddle = WholeSaddle(pattern)
+    if best.microseconds > 350:
+        best = min(best, PrimalSaddle(pattern), DualSaddle(pattern), key=lambda way: way.microseconds)
+        entries = SparseSaddle.entries(pattern)
+        if entries <= LARGEST_COPY and 150 + 0.03 * entries < best.microseconds:
+            sparse = SparseSaddle(pattern)
+            if sparse.microseconds < best.microseconds:
+                best = sparse
+    return best if best.microseconds <= LONGEST_FACTOR else None

@@ -1,0 +1,71 @@
+"""How much a sparse factor will fill in. qdldl gives no count before it factors, and cannot be stopped once it has begun.
+
+So the count is taken for an order of our own: rounds of least degree, then a profile for what is left, and dense rows
+last. The order that qdldl finds is seldom worse.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from adamodel._typing import Array, Explicit
+
+MICROSECONDS_PER_OPERATION = 5e-4  # qdldl works one entry at a time
+NEGLIGIBLE = 25.0  # operations for each entry of the matrix: a bound below this is not worth improving
+MOST_ROUNDS = 12
+
+
+class Fill(NamedTuple):
+    entries: float
+    operations: float
+
+    @staticmethod
+    def of(column_counts: Array) -> Fill:
+        counts = column_counts.astype(float)
+        return Fill(float(counts.sum()), float(counts @ counts) / 2)
+
+    @property
+    def microseconds(self) -> float:
+        return MICROSECONDS_PER_OPERATION * self.operations + 4e-3 * self.entries
+
+
+def _profile(graph: Explicit) -> Array:
+    """Column counts of the envelope in the reverse Cuthill-McKee order, which holds all the fill of that order."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = graph.shape[0]
+    rank = np.empty(size, dtype=np.intp)
+    rank[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(size)
+    firsts = np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
+    return np.cumsum(np.bincount(firsts, minlength=size)) - np.arange(1, size + 1)
+
+
+def bounded_fill(matrix: Explicit) -> Fill:
+    """For a symmetric CSR matrix that stores its whole diagonal."""
+    size, degrees = matrix.shape[0], np.diff(matrix.indptr)
+    graph = sp.csr_array((np.ones(matrix.nnz, dtype=bool), matrix.indices, matrix.indptr), shape=matrix.shape)
+    sparse = degrees <= max(10 * size**0.5, 16)
+    border = size - int(sparse.sum())
+    graph = graph[sparse][:, sparse] if border else graph
+    done, best = [np.arange(border)], Fill.of(np.arange(size))
+    for count in range(MOST_ROUNDS):
+        left = graph.shape[0]
+        rest = _profile(graph) if left and (count % 2 or not count) else np.arange(left)
+        best = min(best, Fill.of(np.concatenate([*done, rest + border])), key=lambda fill: fill.operations)
+        if not left or best.operations <= NEGLIGIBLE * matrix.nnz + 5e6:
+            break
+        degrees = np.diff(graph.indptr)
+        # Ties are broken by a fixed scramble, so that a regular mesh still yields many pivots in a round.
+        priority = degrees + (np.arange(left) * 0.6180339887) % 1
+        chosen = priority <= np.minimum.reduceat(priority[graph.indices], graph.indptr[:-1])
+        chosen &= degrees <= max(np.median(degrees), 2 * degrees.min())
+        if chosen.sum() < 0.02 * left or (degrees[chosen].astype(float) ** 2).sum() > 20 * matrix.nnz:
+            break
+        done.append(degrees[chosen] - 1 + border)
+        others = graph[~chosen]
+        links = others[:, chosen]
+        graph = sp.csr_array(others[:, ~chosen] + links @ links.T)
+    return best

@@ -1,0 +1,149 @@
+"""The saddle-point system  [[H, Aᵀ], [A, −D]],  whose pattern stays while its weights change.
+
+H is a fixed P, plus a diagonal, plus small dense blocks. D is diagonal on the first rows of A, and has a block for each
+cone on the others. Both are positive semidefinite.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from adamodel._typing import Array, Explicit
+from adamodel.linops.arrays import prefers_dense
+from adamodel.solvers.linsys.system import Solve
+
+MOST_REFINEMENTS = 8
+
+
+class ConeWeights:
+    """The blocks of D for `count` cones of one kind. Its vectors have the shape (width, count)."""
+
+    rows: slice
+    width: int
+    count: int
+    spiked = False  # each block is a multiple of I, but for two directions that `spikes` gives
+    congruent = False  # each block is X ↦ W X W on symmetric matrices, and `inverse_factors` gives R with RᵀR = W⁻¹
+
+    def part(self, vector: Array) -> Array:
+        return vector[self.rows].reshape(self.width, self.count)
+
+    @property
+    def places(self) -> Array:
+        return np.arange(self.rows.start, self.rows.stop).reshape(self.width, self.count)
+
+    def apply(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def apply_inverse(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def matrices(self) -> Array:
+        """Of shape (width, width, count)."""
+        raise NotImplementedError
+
+    def inverse_roots(self) -> Array:
+        """R with RᵀR = D⁻¹, of shape (width, width, count)."""
+        raise NotImplementedError
+
+    def spikes(self) -> tuple[Array, Array, Array, Array]:
+        """(c, λ, u, v): D is c·λ along the unit vector u, c/λ along v, and c elsewhere."""
+        raise NotImplementedError
+
+    def inverse_factors(self) -> Array:
+        """Of shape (count, side, side)."""
+        raise NotImplementedError
+
+
+@dataclass
+class Pattern:
+    A: Explicit  # CSR
+    P: Explicit | None
+    held: Array  # the columns on which the diagonal of H is positive
+    yielding: Array  # of the first rows, those on which the diagonal of D is positive
+    blocks: Sequence[Array] = ()  # the columns of the dense blocks of H, each of shape (count, width)
+    cones: Sequence[ConeWeights] = ()
+
+    @cached_property
+    def coupled(self) -> Array:
+        """The columns on which H is not diagonal."""
+        coupled = np.zeros(len(self.held), dtype=bool)
+        if self.P is not None:
+            coupled |= self.P.any(axis=0) if isinstance(self.P, np.ndarray) else np.diff(self.P.indptr) > 0
+        for places in self.blocks:
+            coupled[places] = True
+        return coupled
+
+    @cached_property
+    def lines(self) -> Array:
+        """The row of each entry of A."""
+        return np.repeat(np.arange(self.A.shape[0]), np.diff(self.A.indptr))
+
+    @cached_property
+    def products(self) -> tuple[Explicit, Explicit]:
+        """A and Aᵀ, in the storage whose products are faster."""
+        matrix = self.A.toarray() if prefers_dense(self.A.shape, self.A.nnz) else self.A
+        return matrix, matrix.T
+
+
+@dataclass
+class Weights:
+    """The changing parts, apart from those that the cones hold."""
+
+    columns: Array
+    rows: Array
+    blocks: Sequence[Array] = field(default_factory=list)  # each of shape (count, width, width)
+
+
+class Saddle:
+    """A way to factor the system. What it factors is regularized, and refinement takes that out again."""
+
+    microseconds: float  # the predicted price of a factor and of the solves that follow it
+    regularization = 1e-11
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self.height, self.width = pattern.A.shape
+
+    def factor(self, weights: Weights, regularization: float) -> bool:
+        """False if that proved impossible."""
+        raise NotImplementedError
+
+    def substitute(self, rhs: Array) -> Array:
+        raise NotImplementedError
+
+    def product(self, vector: Array) -> Array:
+        raise NotImplementedError
+
+    def solve(self, rhs: Array, strictness: Array) -> tuple[Array, float]:
+        return refined(self.substitute, self.product, rhs, strictness)
+
+
+def refined(substitute: Solve, product: Solve, rhs: Array, strictness: Array) -> tuple[Array, float]:
+    """A solution, and its miss: the norm of `strictness` times the residual. Refinement aims at a miss of 1.
+
+    Each refinement minimizes the miss over all corrections so far, so it still converges where the regularization
+    outweighs a few eigenvalues of the system.
+    """
+    solution = substitute(rhs)
+    residual = strictness * (rhs - product(solution))
+    miss, history = float(residual @ residual), []  # type: float, list[tuple[Array, Array]]
+    while 1 < miss < np.inf and len(history) < MOST_REFINEMENTS:
+        move = substitute(residual / strictness)
+        image = strictness * product(move)
+        for old_move, old_image in history:
+            overlap = image @ old_image
+            move, image = move - overlap * old_move, image - overlap * old_image
+        if not 0 < (length := float(image @ image) ** 0.5) < np.inf:
+            break
+        move, image = move / length, image / length
+        history.append((move, image))
+        share = residual @ image
+        solution, residual = solution + share * move, residual - share * image
+        before, miss = miss, float(residual @ residual)
+        if miss > 0.5 * before and len(history) > 1:
+            break
+    return solution, miss**0.5
