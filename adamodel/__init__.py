@@ -10,6 +10,7 @@ from adamodel import atoms as _atoms
 from adamodel import error
 from adamodel._version import __version__
 from adamodel.atoms.affine import *  # noqa: F403
+from adamodel.atoms.complex import *  # noqa: F403
 from adamodel.atoms.cones import *  # noqa: F403
 from adamodel.atoms.entrywise import *  # noqa: F403
 from adamodel.atoms.extrema import *  # noqa: F403
@@ -24,7 +25,7 @@ from adamodel.atoms.statistics import *  # noqa: F403
 from adamodel.error import DCPError, ParameterError, SolverError
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
-from adamodel.expressions.leaves import Constant, Parameter, Variable
+from adamodel.expressions.leaves import CallbackParam, Constant, Parameter, Variable
 from adamodel.model.objectives import Maximize, Minimize
 from adamodel.model.options import CVXPY_SOLVERS as _CVXPY_SOLVERS
 from adamodel.model.options import installed_solvers
@@ -63,6 +64,7 @@ INFEASIBLE_INACCURATE, UNBOUNDED_INACCURATE = "infeasible_inaccurate", "unbounde
 globals().update({name: name for name in _CVXPY_SOLVERS})  # `solver=am.SCS` warns once and means "auto"
 
 __all__ = [
+    "CallbackParam",
     "Constant",
     "Constraint",
     "DCPError",

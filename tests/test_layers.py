@@ -1,4 +1,4 @@
-"""Who may import whom. Imports inside functions and imports for annotations count too."""
+"""Who may import whom. Imports inside functions count. Those for annotations, which never run, make no circle."""
 
 import ast
 from functools import cache
@@ -31,8 +31,6 @@ EXCEPTIONS = {
     ("solvers.monitor", "solvers.prepare.scaling"),
     ("solvers.verdicts.certificates", "solvers.driver"),
     ("model.objectives", "model.problem"),
-    *(("expressions.base", f"expressions.{name}") for name in ("constraints", "shaping", "reductions", "products")),
-    *(("expressions.base", f"expressions.{name}") for name in ("leaves", "interop", "traversal", "arithmetic")),
 }
 
 
@@ -50,13 +48,21 @@ def module_of(dotted, modules):
     raise AssertionError(f"{dotted} is not in the package")
 
 
+def statements(node, annotations):
+    """The node and all below it, with or without what stands under `if TYPE_CHECKING`."""
+    yield node
+    is_skipped = not annotations and isinstance(node, ast.If) and ast.unparse(node.test).endswith("TYPE_CHECKING")
+    for child in node.orelse if is_skipped else ast.iter_child_nodes(node):
+        yield from statements(child, annotations)
+
+
 @cache
-def imports():
+def imports(annotations=True):
     """For each module, the modules of the package that it imports."""
     paths = {name_of(path): path for path in PACKAGE.rglob("*.py")}
     graph = {name: set() for name in paths}
     for name, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in statements(ast.parse(path.read_text(encoding="utf-8")), annotations):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), f"{path} has a relative import"
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
@@ -92,6 +98,6 @@ def test_imports_follow_the_rooms_of_the_solvers():
 
 def test_no_import_circle():
     try:
-        TopologicalSorter(imports()).prepare()
+        TopologicalSorter(imports(annotations=False)).prepare()
     except CycleError as error:
         pytest.fail(f"An import circle: {' imports '.join(reversed(error.args[1]))}")

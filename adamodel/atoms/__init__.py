@@ -2,6 +2,7 @@
 
 from adamodel.atoms import (
     affine,
+    complex,
     cones,
     entrywise,
     extrema,
@@ -16,9 +17,25 @@ from adamodel.atoms import (
     statistics,
 )
 from adamodel.expressions.arithmetic import SPELLINGS
-from adamodel.expressions.base import ATOMS
+from adamodel.expressions.base import ATOMS, HOOKS, lazily
 
-FAMILIES = (affine, entrywise, powers, losses, extrema, norms, statistics, means, quadratic, matrix, indicators, cones)
+FAMILIES = (
+    affine,
+    entrywise,
+    powers,
+    losses,
+    extrema,
+    norms,
+    statistics,
+    means,
+    quadratic,
+    matrix,
+    complex,
+    indicators,
+    cones,
+)
 
 ATOMS.update({name: getattr(family, name) for family in FAMILIES for name in family.__all__})
 SPELLINGS.update(spellings.RULES)
+HOOKS["structure"] = lazily("adamodel.atoms.structure", "structure")
+HOOKS.update({name: lazily("adamodel.atoms.classes", name) for name in ("is_pwl", "is_qpwa", "is_quadratic")})

@@ -13,6 +13,7 @@ import numpy as np
 
 from adamodel._typing import Array, Shape
 from adamodel.atoms.bilinear import Convolved, InnerProduct, Kronecker, Outer, TraceOfProduct
+from adamodel.atoms.complex import conj, real
 from adamodel.expressions.arithmetic import multiply
 from adamodel.expressions.base import NOT_MONOTONE, UNKNOWN, Expression, Sign, cast
 from adamodel.expressions.broadcasting import entry_positions
@@ -237,12 +238,15 @@ def diag(expr: Any, k: int = 0) -> Expression:
 
 
 def trace(expr: Any) -> Expression:
-    """The sum of the diagonal of a square matrix, or of each in a stack."""
+    """The sum of the diagonal of a square matrix, or of each in a stack. It is real for a Hermitian matrix."""
     operand = cast(expr)
     square_side("trace", operand, batched=True)
     if isinstance(operand, MatMul) and all(factor.ndim == 2 for factor in operand.args):
-        return TraceOfProduct(*operand.args)
-    return PickedSums("trace", operand, partial(np.diagonal, axis1=-2, axis2=-1))
+        total: Expression = TraceOfProduct(*operand.args)
+        matrices = operand.args
+    else:
+        total, matrices = PickedSums("trace", operand, partial(np.diagonal, axis1=-2, axis2=-1)), (operand,)
+    return real(total) if total.complex and all(matrix.is_hermitian() for matrix in matrices) else total
 
 
 def _above_diagonal(matrices: Array) -> Array:
@@ -373,10 +377,10 @@ def _as_one(items: Any) -> Expression:
 
 
 def vdot(x: Any, y: Any) -> Expression:
-    """The sum of the products of matching entries. Arguments of unequal shapes are read by columns."""
-    return InnerProduct("vdot", _as_one(x), _as_one(y))
+    """The sum of the products of matching entries, with x conjugated. Unequal shapes are read by columns."""
+    return InnerProduct("vdot", conj(_as_one(x)), _as_one(y))
 
 
 def scalar_product(x: Any, y: Any) -> Expression:
     """The older name of `vdot`."""
-    return InnerProduct("scalar_product", _as_one(x), _as_one(y))
+    return InnerProduct("scalar_product", conj(_as_one(x)), _as_one(y))

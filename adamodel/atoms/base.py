@@ -38,6 +38,8 @@ class Atom(Operation):
     entrywise = False  # an objective sums it without being told
     has_oracle = True  # False for an atom that has only `pieces`
     indicator = False  # 0 where the constraints of its definition hold, and +inf elsewhere
+    implicit = False  # its value takes a solve or a limit, so that an answer is judged by its definition
+    on_nonnegatives = False  # its domain is where the arguments are nonnegative
 
     def definition(self) -> Definition | None:
         """Asked first. Also the place to recognise a composition, such as a squared 2-norm."""
@@ -65,6 +67,11 @@ class Atom(Operation):
     def requirements(self) -> list[Constraint]:
         """Conditions on the arguments that the oracle does not impose, such as symmetry."""
         return []
+
+    def own_domain(self) -> list[Constraint]:
+        definition = self.definition() if self.indicator else None
+        signs = [arg >= 0 for arg in self.args if not arg.fixed] if self.on_nonnegatives else []
+        return [*signs, *(definition.constraints if definition else ())]
 
 
 class EntrywiseAtom(Atom):

@@ -11,7 +11,7 @@ from adamodel._typing import Array, Shape
 from adamodel.expressions.arithmetic import bracketed, product_sign
 from adamodel.expressions.base import PRODUCT_LEVEL, Expression, Sign
 from adamodel.expressions.broadcasting import entry_positions
-from adamodel.expressions.data import densified, is_operator, require_finite
+from adamodel.expressions.data import densified, is_complex, is_operator, require_finite
 from adamodel.expressions.operation import LinearOperation, by_sign
 from adamodel.linops.forms import LIGHT_ENTRIES, Affine
 from adamodel.linops.rows import Rows
@@ -78,7 +78,9 @@ class TraceOfProduct(Bilinear):
         super().__init__("trace", left, right, ())
 
     def _entries(self, data: Any) -> Any:
-        return External(data, f"in `{self}`").explicit() if is_operator(data) else data
+        if not is_operator(data):
+            return data
+        return densified(data) if is_complex(data) else External(data, f"in `{self}`").explicit()
 
     def numeric(self, left: Any, right: Any) -> Any:  # type: ignore[override]
         return (self._entries(left) * self._entries(right).T).sum()
@@ -145,6 +147,10 @@ class Convolved(Bilinear):
         super().__init__(name, left, right, (length, 1) if max(left.ndim, right.ndim) == 2 else (length,))
 
     def numeric(self, left: Any, right: Any) -> Array:  # type: ignore[override]
+        if self.complex:
+            from scipy.signal import convolve
+
+            return convolve(left.ravel(), right.ravel()).reshape(self.shape)
         return Convolution(left.ravel(), right.size).forward(right.ravel()).reshape(self.shape)
 
     def applied(self, data: Any, form: Affine, on_left: bool) -> Affine:

@@ -27,12 +27,16 @@ class SOC(Constraint):
     `dual_value` is a list of the multipliers of t and of X.
     """
 
+    takes_complex = True
+
     def __init__(self, t: Any, X: Any, axis: int = 0, constr_id: Any = None) -> None:
         bound, vectors = cast(t), cast(X)
         if vectors.ndim > 2 or axis not in (0, 1) or (axis == 1 and vectors.ndim < 2):
             raise ValueError(
                 f"SOC takes a vector, or a matrix with axis 0 or 1, not shape {vectors.shape} with axis={axis}."
             )
+        if bound.complex:
+            raise ValueError(f"The bound `{bound}` of SOC is complex. Take its `real` part.")
         count = vectors.shape[1 - axis] if vectors.ndim == 2 else 1
         if bound.size != count or bound.ndim > 1:
             raise ValueError(
@@ -56,7 +60,7 @@ class SOC(Constraint):
         return [dual[:, -1], dual[:, :-1] if self.axis else dual[:, :-1].T]
 
     def residual_at(self, *values: Array) -> Array:
-        bound, vectors = values
+        bound, vectors = values[0], np.abs(values[1])
         rows = np.column_stack(((vectors if self.axis else vectors.T).reshape(self.size, -1), bound.ravel()))
         distances = np.linalg.norm(rows - self.oracle().prox(rows, 1.0), axis=1)
         return distances if vectors.ndim == 2 else distances.reshape(())
@@ -99,7 +103,11 @@ class PowCone3D(_Triples):
     def __init__(self, x: Any, y: Any, z: Any, alpha: Any, constr_id: Any = None) -> None:
         super().__init__(x, y, z)
         self.alpha = cast(alpha)
-        if not self.alpha.fixed or (self.alpha.size != 1 and self.alpha.shape != self.args[0].shape):
+        if (
+            not self.alpha.fixed
+            or self.alpha.complex
+            or (self.alpha.size != 1 and self.alpha.shape != self.args[0].shape)
+        ):
             raise ValueError(f"alpha must be a number or data of shape {self.args[0].shape}, not `{self.alpha}`.")
         if self.alpha.value is not None:
             self.oracle()

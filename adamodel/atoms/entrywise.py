@@ -21,6 +21,7 @@ from adamodel.expressions.base import (
     Sign,
     cast,
 )
+from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Constant
 from adamodel.expressions.operation import by_sign
@@ -78,7 +79,7 @@ class Unary(EntrywiseAtom):
 class abs(Unary):
     """|x|, entry by entry."""
 
-    function_name, result_sign = "abs", NONNEGATIVE
+    function_name, result_sign, takes_complex = "abs", NONNEGATIVE, True
 
     def numeric(self, *values: Any) -> Array:
         return np.abs(values[0])
@@ -248,6 +249,7 @@ class xexp(Unary):
     """x eˣ, entry by entry. It counts as convex only where x is known to be nonnegative."""
 
     function_name, direction = "xexp", INCREASING
+    on_nonnegatives = True
 
     def __init__(self, x: Any) -> None:
         x = cast(x)
@@ -271,6 +273,7 @@ def log(x: Any) -> Expression:
 
 class Log(Unary):
     function_name, direction = "log", INCREASING
+    on_nonnegatives = True
     convex_function, concave_function = False, True
 
     def numeric(self, *values: Any) -> Array:
@@ -298,11 +301,15 @@ class Log1p(Unary):
     def definition(self) -> Definition:
         return Definition(log(self.args[0] + 1.0))
 
+    def own_domain(self) -> list[Constraint]:
+        return [self.args[0] >= -1]
+
 
 class entr(Unary):
     """−x log(x), entry by entry, and 0 at 0. It implies x ≥ 0."""
 
     function_name, convex_function, concave_function = "entr", False, True
+    on_nonnegatives = True
 
     def numeric(self, *values: Any) -> Array:
         return special.entr(values[0])
@@ -315,6 +322,7 @@ class rel_entr(EntrywiseAtom):
     """x log(x/y), entry by entry, and 0 where x is 0. It implies x ≥ 0 and y ≥ 0."""
 
     function_name = "rel_entr"
+    on_nonnegatives = True
 
     def __init__(self, x: Any, y: Any) -> None:
         super().__init__(x, y)
@@ -354,6 +362,7 @@ class kl_div(EntrywiseAtom):
     """x log(x/y) − x + y, entry by entry. It implies x ≥ 0 and y ≥ 0."""
 
     function_name = "kl_div"
+    on_nonnegatives = True
 
     def __init__(self, x: Any, y: Any) -> None:
         super().__init__(x, y)
@@ -386,6 +395,7 @@ class loggamma(Unary):
     """The logarithm of the gamma function, entry by entry. It implies x > 0. Unlike CVXPY's, it is exact."""
 
     function_name = "loggamma"
+    on_nonnegatives = True
 
     def numeric(self, *values: Any) -> Array:
         return LogGamma().value(values[0])

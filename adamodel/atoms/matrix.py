@@ -12,9 +12,10 @@ from adamodel._typing import Array
 from adamodel.atoms.affine import bmat, square_side, trace
 from adamodel.atoms.base import Atom, Definition
 from adamodel.atoms.quadratic import sum_squares
-from adamodel.atoms.symmetry import Svec, symmetrized, symmetry_equations
+from adamodel.atoms.symmetry import Svec, asymmetry_error, symmetrized, symmetry_equations
 from adamodel.expressions.base import NONNEGATIVE, Expression, Sign, cast
 from adamodel.expressions.constraints import Constraint
+from adamodel.expressions.data import real_embedding
 from adamodel.expressions.leaves import Variable
 from adamodel.expressions.operation import Operation
 from adamodel.expressions.shaping import Reshaped
@@ -46,17 +47,19 @@ SEMIDEFINITE_CONE = Eigenvalues(RowSum(NONNEG))
 
 def _cholesky(matrix: Array) -> Array | None:
     """The lower factor of the symmetric part, or None if that is not positive definite."""
-    factor, failed = lapack.dpotrf(symmetrized(matrix), lower=True)
+    factor, failed = (lapack.zpotrf if np.iscomplexobj(matrix) else lapack.dpotrf)(symmetrized(matrix), lower=True)
     return None if failed else factor
 
 
 def _require_symmetric(name: str, matrix: Expression, value: Array) -> None:
     """Refuse asymmetric data. A matrix with variables gets equations instead, which hold only to a tolerance."""
-    if matrix.fixed and not all(map(is_nearly_symmetric, value.reshape(-1, *value.shape[-2:]))):
-        raise ValueError(f"{name} needs a symmetric matrix, and `{matrix}` is not. Pass (A + A.T) / 2.")
+    if matrix.fixed and not all(map(is_nearly_symmetric, real_embedding(value.reshape(-1, *value.shape[-2:])))):
+        raise asymmetry_error(name, matrix)
 
 
 class SingularValueNorm(Atom):
+    takes_complex = True
+
     def __init__(self, name: str, matrix: Expression, norm: Oracle) -> None:
         if matrix.ndim != 2 or not matrix.size:
             raise ValueError(f"{name} needs a matrix with entries, but `{matrix}` has shape {matrix.shape}.")
@@ -64,10 +67,16 @@ class SingularValueNorm(Atom):
         super().__init__((matrix,), ())
 
     def numeric(self, value: Any) -> Any:  # type: ignore[override]
+        if np.iscomplexobj(value):
+            return self._oracle.function.value(np.linalg.svd(value, compute_uv=False)[None])[0]
         return self._oracle.value(value.reshape(1, -1))[0]
 
     def own_sign(self) -> Sign:
         return NONNEGATIVE
+
+    def of_embeddings(self, matrix: Expression) -> Expression:
+        """The same value from the real embedding of a complex argument, which has each singular value twice."""
+        return sigma_max(matrix) if self.function_name == "sigma_max" else normNuc(matrix) / 2
 
     def oracle(self) -> Oracle:
         return self._oracle
@@ -78,6 +87,15 @@ class SingularValueNorm(Atom):
 
 class EigenvalueAtom(Atom):
     """A function of the eigenvalues of the symmetric part."""
+
+    takes_complex = True
+
+    def of_embeddings(self, matrix: Expression) -> Expression:
+        """The same value from the real embedding of a complex argument, which has each eigenvalue twice."""
+        return type(self)((matrix,), ()) / 2
+
+    def own_domain(self) -> list[Constraint]:
+        return [PSD(self.args[0])] if self.on_nonnegatives else self.requirements()
 
     def rows(self) -> tuple[Expression, int]:
         packed = Svec(self.args[0])
@@ -103,6 +121,11 @@ class ExtremeEigenvalues(EigenvalueAtom):
         weights = np.clip(self.k - np.arange(value.shape[-1]), 0.0, 1.0)
         return np.linalg.eigvalsh(symmetrized(value)) @ (weights[::-1] if self.convex_function else weights)
 
+    def of_embeddings(self, matrix: Expression) -> Expression:
+        if self.k == 1:
+            return ExtremeEigenvalues(self.function_name, matrix, 1, self.convex_function)
+        return ExtremeEigenvalues(self.function_name, matrix, 2 * self.k, self.convex_function) / 2
+
     def definition(self) -> Definition | None:
         matrix = self.args[0]
         return Definition(trace(matrix), self.requirements()) if self.k >= matrix.shape[-1] else None
@@ -123,22 +146,22 @@ class ExtremeEigenvalues(EigenvalueAtom):
 
 class LogDet(EigenvalueAtom):
     function_name = "log_det"
-    convex_function, concave_function = False, True
+    convex_function, concave_function, on_nonnegatives = False, True, True
 
     def numeric(self, value: Any) -> Any:  # type: ignore[override]
         factor = _cholesky(value)
-        return np.float64(-np.inf) if factor is None else 2 * np.log(factor.diagonal()).sum()
+        return np.float64(-np.inf) if factor is None else 2 * np.log(factor.diagonal().real).sum()
 
     def oracle(self) -> Oracle:
         return Eigenvalues(RowSum(NegLog()))
 
 
 class TraceOfInverse(EigenvalueAtom):
-    function_name = "tr_inv"
+    function_name, on_nonnegatives = "tr_inv", True
 
     def numeric(self, value: Any) -> Any:  # type: ignore[override]
-        factor = _cholesky(value)
-        return np.float64(np.inf) if factor is None else (lapack.dtrtri(factor, lower=True)[0] ** 2).sum()
+        factor, copies = _cholesky(real_embedding(value)), 1 + np.iscomplexobj(value)
+        return np.float64(np.inf) if factor is None else (lapack.dtrtri(factor, lower=True)[0] ** 2).sum() / copies
 
     def own_sign(self) -> Sign:
         return NONNEGATIVE
@@ -164,16 +187,16 @@ class InverseRoot(Operation):
 
 
 class MatrixFraction(Atom):
-    function_name = "matrix_frac"
+    function_name, takes_complex = "matrix_frac", True
 
     def numeric(self, x: Any, matrix: Any) -> Any:  # type: ignore[override]
         _require_symmetric("matrix_frac", self.args[1], matrix)
         columns, factor = x.reshape(len(matrix), -1), _cholesky(matrix)
         if factor is not None:
-            return (solve_triangular(factor, columns, lower=True, check_finite=False) ** 2).sum()
+            return (np.abs(solve_triangular(factor, columns, lower=True, check_finite=False)) ** 2).sum()
         # The best matrix is often singular, with x in its range; a solve meets both only to its tolerance.
         eigenvalues, vectors = np.linalg.eigh(symmetrized(matrix))
-        squares, largest = ((vectors.T @ columns) ** 2).sum(axis=1), np.abs(eigenvalues).max()
+        squares, largest = (np.abs(vectors.conj().T @ columns) ** 2).sum(axis=1), np.abs(eigenvalues).max()
         null = eigenvalues <= max(-2 * eigenvalues[0], 1e-14 * largest)
         if eigenvalues[0] < -1e-6 * largest or squares[null].sum() > 1e-10 * squares.sum():
             return np.float64(np.inf)
@@ -181,6 +204,9 @@ class MatrixFraction(Atom):
 
     def own_sign(self) -> Sign:
         return NONNEGATIVE
+
+    def own_domain(self) -> list[Constraint]:
+        return [] if self.args[1].fixed else [PSD(self.args[1])]
 
     def definition(self) -> Definition:
         x, matrix = self.args
@@ -193,7 +219,12 @@ class MatrixFraction(Atom):
 
 
 class PSD(Constraint):
-    """The symmetric part of a square matrix, or of each in a stack, is positive semidefinite: `expr >> 0`."""
+    """The symmetric part of a square matrix, or of each in a stack, is positive semidefinite: `expr >> 0`.
+
+    Of a complex matrix it is the Hermitian part.
+    """
+
+    takes_complex = True
 
     def __init__(self, expr: Any) -> None:
         self.expr = cast(expr)
@@ -212,7 +243,7 @@ class PSD(Constraint):
         return 0.0 - from_svec(normal.reshape(*self.shape[:-2], side * (side + 1) // 2))
 
     def residual_at(self, *values: Array) -> Array:
-        packed = to_svec(symmetrized(values[0]))
+        packed = to_svec(symmetrized(real_embedding(values[0])))
         if not np.isfinite(packed).all():
             return np.array(np.nan)
         return np.array(0.0 - SEMIDEFINITE_CONE.spectrum(packed).min(initial=0.0))

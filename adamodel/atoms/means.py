@@ -11,6 +11,7 @@ from adamodel.atoms.base import Definition
 from adamodel.atoms.named import Reduction, Shorthand
 from adamodel.atoms.norms import pnorm
 from adamodel.expressions.base import ATOMS, DECREASING, INCREASING, NONNEGATIVE, Expression, Sign, cast
+from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.data import densified
 from adamodel.expressions.reductions import Axes
 from adamodel.expressions.shaping import Reshaped
@@ -42,6 +43,9 @@ class GeoMean(Reduction):
     def oracle(self) -> Oracle:
         return NegGeoMean(self.weights)
 
+    def own_domain(self) -> list[Constraint]:
+        return [self.rows()[0] >= 0]
+
     def rows(self) -> tuple[Expression, int]:
         entries, width = super().rows()
         if len(self._used) < width:
@@ -60,7 +64,7 @@ class GeoMean(Reduction):
 
 
 def _checked_weights(p: Expression, width: int) -> Array:
-    if not p.fixed or p.parameters():
+    if not p.fixed or p.complex or p.parameters():
         raise ValueError(f"The weights of geo_mean must be plain numbers, not `{p}`.")
     weights = densified(p.value)
     if weights.size != width or not p.is_vector():

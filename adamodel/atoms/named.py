@@ -10,6 +10,7 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.atoms.base import Atom, AxisAtom, Definition
 from adamodel.expressions.base import NOT_MONOTONE, Expression, Sign
+from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.operation import by_sign
 from adamodel.expressions.traversal import evaluate, postorder
 
@@ -45,6 +46,8 @@ class Shorthand(Atom):
     `direction` is its monotonicity; None says that it rises with the magnitude of its argument.
     """
 
+    takes_complex = True  # if its meaning does
+
     def __init__(
         self,
         name: str,
@@ -63,6 +66,11 @@ class Shorthand(Atom):
 
     def definition(self) -> Definition:
         return Definition(self.meaning)
+
+    def own_domain(self) -> list[Constraint]:
+        given = set(map(id, self.args))
+        added = postorder([self.meaning], lambda node: () if id(node) in given else node.args)
+        return [rule for node in added if id(node) not in given and not node.fixed for rule in node.own_domain()]
 
     def numeric(self, *values: Any) -> Array:
         known = {id(arg): value for arg, value in zip(self.args, values, strict=True)}
@@ -83,6 +91,12 @@ def fixed_number(value: Any, what: str) -> float:
     """A setting that shapes the model, and so cannot be a Parameter."""
     if isinstance(value, Expression) and value.fixed and not value.parameters():
         value = value.value
-    if isinstance(value, Expression | str) or value is None or np.size(value) != 1 or value != value:
+    if (
+        isinstance(value, Expression | str)
+        or value is None
+        or np.size(value) != 1
+        or value != value
+        or np.iscomplexobj(value)
+    ):
         raise ValueError(f"{what} must be a plain number, not `{value}`.")
     return float(np.asarray(value).item())

@@ -25,7 +25,7 @@ __all__ = ["mixed_norm", "norm", "norm1", "norm2", "norm_inf", "pnorm", "tv"]
 class Magnitude(Reduction):
     """A convex function that rises with the magnitude of each entry, and is zero at zero."""
 
-    needs_entries = False
+    needs_entries, takes_complex = False, True
 
     def __init__(self, name: str, x: Any, p: float, axis: Any, keepdims: bool, options: Sequence[str] = ()) -> None:
         self.p = p
@@ -35,7 +35,7 @@ class Magnitude(Reduction):
         return None if self.args[0].size else Definition(Constant(np.zeros(self.shape)))
 
     def of_rows(self, rows: Array) -> Array:
-        return super().of_rows(rows) if rows.size else np.zeros(len(rows))
+        return super().of_rows(np.abs(rows) if self.args[0].complex else rows) if rows.size else np.zeros(len(rows))
 
     def own_sign(self) -> Sign:
         return NONNEGATIVE
@@ -82,7 +82,7 @@ class RaisedNorm(Magnitude):
 class ConcaveNorm(Reduction):
     """(Σ xᵖ)^(1/p) on x ≥ 0, for p < 1."""
 
-    convex_function, concave_function = False, True
+    convex_function, concave_function, on_nonnegatives = False, True, True
 
     def __init__(self, name: str, x: Any, p: float, axis: Any, keepdims: bool, options: Sequence[str] = ()) -> None:
         self.p = p

@@ -29,6 +29,7 @@ class PowerAtom(EntrywiseAtom):
         self.p, self.function_name = p, name
         self.symmetric = symmetric or (p > 0 and p % 2 == 0)
         self.convex_function, self.concave_function = not 0 < p < 1, 0 <= p <= 1
+        self.on_nonnegatives = not self.symmetric and p not in (0, 1)
         super().__init__(x)
         if p == 0:
             self.convex = self.concave = True
@@ -123,6 +124,7 @@ class ParameterPower(EntrywiseAtom):
 
     function_name = "power"
     convex_function = concave_function = False
+    on_nonnegatives = True
     obstacle = (
         "Whether a power is convex or concave depends on the value of the exponent. "
         "Give the exponent as a number, and build the problem again for each value."
@@ -142,6 +144,8 @@ def power(x: Any, p: Any, max_denom: int = 1024, approx: bool = True) -> Express
     The exponent is used exactly, so CVXPY's `max_denom` and `approx` have no effect.
     """
     base, exponent = cast(x), cast(p)
+    if exponent.complex:
+        raise ValueError(f"The exponent of `{base}` is complex. Use a real number.")
     data = known_data(exponent)
     if data is not None and data.shape == ():
         if not np.isfinite(data):

@@ -9,10 +9,13 @@ import numpy as np
 from adamodel._typing import Array, Explicit
 from adamodel.atoms.affine import Placed, square_side
 from adamodel.atoms.base import Atom, AxisAtom, Definition
+from adamodel.atoms.complex import conj, real
+from adamodel.atoms.symmetry import asymmetry_error
 from adamodel.error import DCPError
 from adamodel.expressions.arithmetic import Add, Multiply, Negate
 from adamodel.expressions.base import DECREASING, NONNEGATIVE, NOT_MONOTONE, UNKNOWN, Expression, Sign, cast
-from adamodel.expressions.data import is_operator
+from adamodel.expressions.constraints import Constraint
+from adamodel.expressions.data import is_operator, real_embedding
 from adamodel.expressions.leaves import Constant, Leaf, Variable
 from adamodel.expressions.operation import LinearOperation, Operation, by_sign
 from adamodel.expressions.reductions import Axes
@@ -28,10 +31,10 @@ __all__ = ["psd_wrap", "quad_form", "quad_over_lin", "sum_squares"]
 
 
 class SumOfSquares(AxisAtom):
-    function_name = "sum_squares"
+    function_name, takes_complex = "sum_squares", True
 
     def of_rows(self, rows: Array) -> Array:
-        return np.einsum("ij,ij->i", rows, rows)
+        return np.einsum("ij,ij->i", rows.conj(), rows).real
 
     def own_sign(self) -> Sign:
         return NONNEGATIVE
@@ -63,14 +66,14 @@ class Denominator(Operation):
 
 
 class SquaresOverLinear(Atom):
-    function_name = "quad_over_lin"
+    function_name, takes_complex = "quad_over_lin", True
 
     def __init__(self, x: Expression, y: Expression, axis: Any, keepdims: bool) -> None:
         self.axes = Axes(x.shape, axis, keepdims)
         super().__init__((x, y), self.axes.shape)
 
     def numeric(self, x: Any, y: Any) -> Array:  # type: ignore[override]
-        rows = np.column_stack([self.axes.as_rows(x), np.full(self.size, y.item())])
+        rows = np.column_stack([self.axes.as_rows(np.abs(x)), np.full(self.size, y.item())])
         return QuadOverLin().value(rows).reshape(self.shape)
 
     def own_sign(self) -> Sign:
@@ -81,6 +84,9 @@ class SquaresOverLinear(Atom):
 
     def oracle(self) -> Oracle:
         return QuadOverLin()
+
+    def own_domain(self) -> list[Constraint]:
+        return [self.args[1] >= 0]
 
     def rows(self) -> tuple[Expression, int]:
         (x, y), count, width = self.args, self.axes.count, self.axes.width
@@ -106,7 +112,7 @@ def _entries(matrix: Expression, value: Any) -> Explicit:
         raise ValueError(f"quad_form needs the entries of `{matrix}`. For P = AᵀA, write sum_squares(A @ x).")
     if not np.isfinite(value if isinstance(value, np.ndarray) else value.data).all():
         raise ValueError(f"The matrix `{matrix}` of a quadratic form has an infinite entry. Check the data.")
-    return value
+    return real_embedding(value)
 
 
 def _indefinite(matrix: Expression, value: Explicit, claim: str, sign: float = 1.0) -> DCPError:
@@ -140,7 +146,7 @@ def _declared(matrix: Expression) -> Sign:
         elif isinstance(node, Leaf):
             signs = node.signs if node.has("diag") and any(node.signs) else (node.is_psd(), node.is_nsd())
         elif isinstance(node, Constant) and node.shape == matrix.shape and not is_operator(node.data):
-            symmetric = semidefinite.symmetric_part(node.data)
+            symmetric = semidefinite.symmetric_part(real_embedding(node.data))
             signs = semidefinite.is_semidefinite(symmetric), semidefinite.is_semidefinite(symmetric, -1.0)
         elif isinstance(node, Negate | Transposed):
             signs = (below[0][1], below[0][0]) if isinstance(node, Negate) else below[0]
@@ -174,7 +180,7 @@ class SquareRoot(Operation):
 class QuadForm(Atom):
     """xᵀPx for a fixed P such that sign · P is positive semidefinite."""
 
-    function_name, keeps_sparse = "quad_form", True
+    function_name, keeps_sparse, takes_complex = "quad_form", True, True
 
     def __init__(self, x: Expression, matrix: Expression, sign: float, checked: Explicit | None = None) -> None:
         self.orientation, self.checked = sign, checked
@@ -182,7 +188,7 @@ class QuadForm(Atom):
         super().__init__((x, matrix), ())
 
     def numeric(self, x: Any, matrix: Any) -> Any:  # type: ignore[override]
-        return x.ravel() @ (matrix @ x.ravel())
+        return np.vdot(x, matrix @ x.ravel()).real
 
     def own_sign(self) -> Sign:
         return self.convex_function, self.concave_function
@@ -223,6 +229,8 @@ def quad_over_lin(x: Any, y: Any, axis: Any = None, keepdims: bool = False) -> E
     denominator = cast(y)
     if denominator.size != 1:
         raise ValueError(f"quad_over_lin needs a scalar denominator, but `{y}` has shape {denominator.shape}.")
+    if denominator.complex:
+        raise ValueError(f"quad_over_lin needs a real denominator, and `{y}` is complex.")
     if not denominator.fixed:
         return SquaresOverLinear(cast(x), denominator, axis, keepdims)
     positive = Denominator(denominator)
@@ -239,7 +247,8 @@ def psd_wrap(arg: Any) -> Expression:
 def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
     """xᵀPx: convex in x for a positive semidefinite P, concave for a negative one, and affine in P for a fixed x.
 
-    Asymmetry and negative eigenvalues of the size of rounding, in single precision too, are accepted.
+    Asymmetry and negative eigenvalues of the size of rounding, in single precision too, are accepted. For complex
+    arguments it is xᴴPx, with a Hermitian P.
     """
     vector, matrix = cast(x), cast(P)
     side = square_side("quad_form", matrix)
@@ -247,7 +256,8 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
         raise ValueError(f"quad_form needs a vector of {side} entries, but `{vector}` has shape {vector.shape}.")
     if vector.fixed:
         flat = vector if vector.ndim == 1 else Reshaped(vector, (side,))
-        return flat @ (matrix @ flat)
+        form = conj(flat) @ (matrix @ flat)
+        return real(form) if form.complex and matrix.is_hermitian() else form
     if not matrix.fixed:
         raise DCPError(f"quad_form({vector}, {matrix}) has variables in both arguments. One must be constant.")
     if assume_PSD:
@@ -266,7 +276,7 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
     value = _entries(matrix, matrix.value)
     symmetric = semidefinite.symmetric_part(value)
     if symmetric is not value and not semidefinite.is_nearly_symmetric(value):
-        raise ValueError(f"quad_form needs a symmetric matrix, and `{matrix}` is not. Pass (P + P.T) / 2.")
+        raise asymmetry_error("quad_form", matrix)
     sign = -1.0 if symmetric.diagonal().sum() < 0 else 1.0
     if not semidefinite.is_semidefinite(symmetric, sign):
         raise _indefinite(matrix, symmetric, "indefinite, so its quadratic form is neither convex nor concave", sign)

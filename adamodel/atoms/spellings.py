@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel.atoms import entrywise
+from adamodel.atoms.complex import Conjugate
 from adamodel.atoms.entrywise import broadcast, known_data
 from adamodel.atoms.extrema import log_sum_exp
 from adamodel.atoms.norms import VectorNorm
@@ -123,13 +124,20 @@ def _weighted(core: Expression, factors: tuple[Expression, ...], negative: bool 
     return -core if negative else core
 
 
+def _times_its_conjugate(left: Expression, right: Expression) -> Expression | None:
+    """`right`, if `left` is its conjugate, which a real expression is itself."""
+    if right.complex:
+        return right if isinstance(left, Conjugate) and same(left.args[0], right) else None
+    return left if same(left, right) else None
+
+
 def _entrywise_product(left: Expression, right: Expression) -> Expression | None:
     """x * x and x * log(x)."""
     if left.fixed or right.fixed:
         return None
     for a, b in product(_peelings(left), _peelings(right)):
-        if same(a.core, b.core):
-            return _weighted(square(a.core), a.factors + b.factors)
+        if (z := _times_its_conjugate(a.core, b.core) or _times_its_conjugate(b.core, a.core)) is not None:
+            return _weighted(square(entrywise.abs(z) if z.complex else z), a.factors + b.factors)
         for x, logarithm in ((a.core, b.core), (b.core, a.core)):
             if isinstance(logarithm, entrywise.Log) and same(x, logarithm.args[0]):
                 return _weighted(entrywise.entr(x), a.factors + b.factors, negative=True)
@@ -144,8 +152,8 @@ def _inner_product(node: Expression) -> Expression | None:
     pairs = list(product(*(islice(_vector_peelings(arg), _DEEPEST) for arg in node.args)))
     for a, b in sorted(pairs, key=lambda pair: len(pair[0].matrices) + len(pair[1].matrices)):
         found: Expression | None = None
-        if same(a.core, b.core):
-            found = _quadratic(node, a, b)
+        if (vector := _times_its_conjugate(a.core, b.core)) is not None:
+            found = _quadratic(node, a._replace(core=vector), b)
         elif not (a.matrices or b.matrices) and a.core.shape == b.core.shape:
             entries = _entrywise_product(a.core, b.core)
             found = None if entries is None else Sum(entries)
@@ -161,11 +169,14 @@ def _quadratic(node: MatMul, left: Peeled, right: Peeled) -> Expression | None:
     if not chain:
         return SumOfSquares(left.core)
     matrices = [matrix.T if transposed else matrix for matrix, transposed in chain]
-    if len(chain) == 2 and _is_transpose(*matrices):  # x @ A.T @ A @ x needs no product of the matrices
+    if (
+        len(chain) == 2 and not matrices[0].complex and _is_transpose(*matrices)
+    ):  # x @ A.T @ A @ x needs no product of the matrices
         return SumOfSquares(matrices[1] @ Reshaped(left.core, (left.core.size,)))
     matrix = chain[0][0] if len(chain) == 1 else reduce(MatMul, matrices)
     try:
-        if not matrix.parameters() and not is_operator(value := matrix.value) and symmetric_part(value) is not value:
+        is_known = not (node.complex or matrix.parameters())
+        if is_known and not is_operator(value := matrix.value) and symmetric_part(value) is not value:
             matrix = (matrix + matrix.T) / 2
         return quad_form(left.core, matrix)
     except (DCPError, ValueError) as error:

@@ -21,7 +21,13 @@ OFF_DIAGONAL = 0.5 / np.sqrt(0.5)  # √½, rounded so that on a symmetric varia
 
 
 def symmetrized(matrices: Array) -> Array:
-    return (matrices + matrices.swapaxes(-1, -2)) / 2
+    """The symmetric part; of complex matrices, the Hermitian part."""
+    return (matrices + matrices.swapaxes(-1, -2).conj()) / 2
+
+
+def asymmetry_error(name: str, matrix: Expression) -> ValueError:
+    kind, mirror = ("Hermitian", "P.conj().T") if matrix.complex else ("symmetric", "P.T")
+    return ValueError(f"{name} needs a {kind} matrix, and `{matrix}` is not. Pass (P + {mirror}) / 2.")
 
 
 def _mirror_pairs(matrix: Expression, gap: int) -> Array:
@@ -88,6 +94,6 @@ class Asymmetry(LinearOperation):
 
 def symmetry_equations(matrix: Expression) -> list[Constraint]:
     """What makes the matrix symmetric: nothing if it is declared so."""
-    if matrix.shape[-1] < 2 or (isinstance(matrix, Leaf) and matrix.is_symmetric()):
+    if matrix.shape[-1] < 2 or (isinstance(matrix, Leaf) and matrix.is_hermitian()):
         return []
-    return [Asymmetry(matrix) == 0]
+    return [matrix == matrix.H] if matrix.complex else [Asymmetry(matrix) == 0]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from adamodel.expressions.base import Expression
-from adamodel.expressions.data import as_data
+from adamodel.expressions.data import checked_data
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 
 
@@ -15,7 +15,7 @@ def current_value(source: Any) -> Any:
     """The value of a CVXPY expression, as our data or None."""
     # CVXPY warns when a leaf with a sparsity pattern is read in the plain way.
     value = source.value if getattr(source, "sparse_idx", None) is None else source.value_sparse
-    return None if value is None else as_data(value, f"The value of {_name(source)}")
+    return None if value is None else checked_data(value, f"The value of {_name(source)}")[0]
 
 
 def _name(source: Any) -> str:
@@ -28,8 +28,13 @@ class Mirror(Parameter):
     def __init__(self, source: Any) -> None:
         self.source = source
         attributes = {"nonneg": source.is_nonneg(), "nonpos": source.is_nonpos()}
+        if source.is_complex():
+            attributes = {"complex": True}
         if source.is_matrix() and source.shape[0] == source.shape[1]:
-            attributes |= {"symmetric": source.is_symmetric(), "PSD": source.is_psd(), "NSD": source.is_nsd()}
+            symmetry = (
+                {"hermitian": source.is_hermitian()} if source.is_complex() else {"symmetric": source.is_symmetric()}
+            )
+            attributes |= symmetry | {"PSD": source.is_psd(), "NSD": source.is_nsd()}
         super().__init__(source.shape, _name(source), **attributes)
 
     @property

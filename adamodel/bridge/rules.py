@@ -121,18 +121,17 @@ COMPARISONS: dict[str, Callable[[Expression, Expression], Any]] = {"Equality": E
 
 _PLAIN = (
     "abs conv convolve dotsort entr exp huber kron lambda_max log log1p log_det logistic normNuc psd_wrap sigma_max "
-    "tr_inv upper_tri xexp ExpCone NonNeg NonPos PSD Zero"
+    "tr_inv upper_tri xexp ExpCone NonNeg NonPos PSD Zero conj real imag symmetric_wrap hermitian_wrap "
+    "skew_symmetric_wrap"
 )
 RULES: dict[str, Rule] = {
     **{name: _called(name) for name in _PLAIN.split()},
     **{name: _reduction(name) for name in ("max", "min", "log_sum_exp")},
-    **dict.fromkeys(("conj", "real", "symmetric_wrap", "hermitian_wrap", "skew_symmetric_wrap"), _same),
     **dict.fromkeys(("Pnorm", "PnormApprox"), _pnorm),
     **dict.fromkeys(("Power", "PowerApprox"), _power),
     **dict.fromkeys(("GeoMean", "GeoMeanApprox"), _geo_mean),
     **dict.fromkeys(("diag_vec", "diag_mat"), _called("diag", "k")),
     **dict.fromkeys(("PowCone3D", "PowCone3DApprox"), _called("PowCone3D")),
-    "imag": lambda node, operand: 0.0 * operand,
     "nsd_wrap": lambda node, operand: -ATOMS["psd_wrap"](-operand),
     "nonneg_wrap": lambda node, operand: Signed(operand, NONNEGATIVE),
     "nonpos_wrap": lambda node, operand: Signed(operand, NONPOSITIVE),

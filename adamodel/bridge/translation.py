@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from adamodel.atoms.complex import real
 from adamodel.atoms.entrywise import broadcast
 from adamodel.bridge.leaves import Mirror, current_value, twin_variable
 from adamodel.bridge.rules import COMPARISONS, ENTRYWISE, FURTHER_OPERAND, RULES, negated
@@ -125,12 +126,12 @@ class Translation:
             whole = [broadcast(twin, arg.shape) for twin, arg in zip(operands, node.args, strict=False)]
             twin = RULES[kind](node, *whole, *operands[len(whole) :])
         if isinstance(twin, Expression):
+            if twin.complex and not node.is_complex():  # as the trace of what only CVXPY knows to be Hermitian
+                twin = real(twin)
             return twin if twin.shape == node.shape else Reshaped(twin, node.shape)
         return twin.set_label(node.label)
 
     def _leaf(self, cvxpy: Any, node: Any, twins: dict[int, Any]) -> Expression:
-        if node.is_complex():
-            raise NotImplementedError(f"`{node}` is complex, and adamodel solves real models. Solve it in CVXPY.")
         if not isinstance(node, cvxpy.Variable):
             return Mirror(node) if node.parameters() else Constant(node.value)
         ends = [None if end is None else cast(twins.get(id(end), end)) for end in node.bounds or ()]

@@ -151,7 +151,7 @@ class Multiply(LinearOperation):
     def numeric(self, left: Any, right: Any) -> Any:  # type: ignore[override]
         for matrix, scalar in ((left, right), (right, left)):
             if self.fixed and (sp.issparse(matrix) or is_operator(matrix)) and scalar.shape == ():
-                return matrix * float(scalar)
+                return matrix * scalar.item()
         return densified(left) * densified(right)
 
     def _factor(self, values: Any) -> Any:
@@ -182,7 +182,7 @@ class Divide(Multiply):
 
     def numeric(self, left: Any, right: Any) -> Any:  # type: ignore[override]
         if self.fixed and (sp.issparse(left) or is_operator(left)) and right.shape == ():
-            return left * (1 / float(right))
+            return left * (1 / right.item())
         return densified(left) / densified(right)
 
     def _factor(self, values: Any) -> Any:

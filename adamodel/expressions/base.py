@@ -5,12 +5,13 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from adamodel._typing import Shape
 from adamodel.expressions.data import as_index, densified, holds, require_finite
+from adamodel.expressions.facts import Facts
 from adamodel.expressions.traversal import evaluate, postorder
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ INCREASING, DECREASING, NOT_MONOTONE = 1, -1, 0
 SUM_LEVEL, PRODUCT_LEVEL, CALL_LEVEL = 1, 2, 3  # how tightly a node binds in print
 LONGEST_TEXT = 600
 
+# The nodes that operators build are subclasses of Expression. This package's __init__ lists them here.
+NODES = SimpleNamespace()
 # Operators and methods that mean an atom (`x ** 2`, `abs(x)`, `x.max()`) find it here.
 # The atoms package fills this in, because imports point only from it to this one.
 ATOMS: dict[str, Callable[..., Any]] = {}
@@ -39,18 +42,14 @@ def lazily(module: str, name: str) -> Callable[..., Any]:
     return lambda *args, **options: getattr(import_module(module), name)(*args, **options)
 
 
-class Expression:
+class Expression(Facts):
     """An array-valued function of variables and parameters. Expressions never change once built."""
 
     __array_priority__ = 1000
     __pandas_priority__ = 5000
 
-    shape: Shape
-    size: int
     args: tuple[Expression, ...] = ()
-    fixed = False  # holds no variable
     distributed = False  # a leaf whose entries lie on Dask's workers
-    convex = concave = True
     level = CALL_LEVEL
     uses = 0  # how many nodes have this one as an argument
     depth = 0  # the length of the longest path to a leaf
@@ -70,10 +69,6 @@ class Expression:
         raise NotImplementedError
 
     @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
     def value(self) -> Any:
         """The value at the variables' and parameters' values, or None if one is missing."""
         if self.mismatch:
@@ -91,31 +86,6 @@ class Expression:
                 node._sign = node.own_sign()
         assert self._sign is not None
         return self._sign
-
-    @property
-    def sign(self) -> str:
-        return {(True, True): "ZERO", NONNEGATIVE: "NONNEGATIVE", NONPOSITIVE: "NONPOSITIVE"}.get(self.signs, "UNKNOWN")
-
-    @property
-    def curvature(self) -> str:
-        if self.fixed:
-            return "CONSTANT"
-        return ("AFFINE" if self.concave else "CONVEX") if self.convex else ("CONCAVE" if self.concave else "UNKNOWN")
-
-    def is_constant(self) -> bool:
-        return self.fixed
-
-    def is_affine(self) -> bool:
-        return self.convex and self.concave
-
-    def is_convex(self) -> bool:
-        return self.convex
-
-    def is_concave(self) -> bool:
-        return self.concave
-
-    def is_dcp(self, dpp: bool = False) -> bool:
-        return self.convex or self.concave
 
     def is_dgp(self, dpp: bool = False) -> bool:
         return HOOKS["is_dgp"](self)
@@ -153,50 +123,59 @@ class Expression:
         """For each variable, the derivative by it at the present values."""
         return HOOKS["grad"](self)
 
-    def is_pos(self) -> bool:
-        """Whether it is data with positive entries, or a leaf that was declared with `pos=True`."""
-        return False
+    @property
+    def curvatures(self) -> list[str]:
+        """Every class of curvature that it is known to be in."""
+        plain = ("constant", "affine", "convex", "concave")
+        kinds = (*plain, *(f"log_log_{kind}" for kind in plain), "quasilinear", "quasiconvex", "quasiconcave")
+        found = [kind.upper().replace("LOG_LOG_", "LOG-LOG ") for kind in kinds if getattr(self, f"is_{kind}")()]
+        return found or ["UNKNOWN"]
 
-    def is_nonneg(self) -> bool:
-        return self.signs[0]
+    def is_pwl(self) -> bool:
+        """Whether it is piecewise linear."""
+        return HOOKS["is_pwl"](self)
 
-    def is_nonpos(self) -> bool:
-        return self.signs[1]
+    def is_quadratic(self) -> bool:
+        return HOOKS["is_quadratic"](self)
 
-    def is_zero(self) -> bool:
-        return all(self.signs)
+    def is_qpwa(self) -> bool:
+        """Whether it is a quadratic function of piecewise linear ones."""
+        return HOOKS["is_qpwa"](self)
 
-    def is_scalar(self) -> bool:
-        return self.size == 1
-
-    def is_vector(self) -> bool:
-        return self.ndim <= 1 or (self.ndim == 2 and 1 in self.shape)
-
-    def is_matrix(self) -> bool:
-        return self.ndim == 2 and min(self.shape) > 1
+    def is_imag(self) -> bool:
+        """Whether it is known to be. Like the next three, it goes by data, attributes, and how they are combined."""
+        return HOOKS["structure"](self).imaginary
 
     def is_symmetric(self) -> bool:
-        """Whether it is known to be. Like `is_psd` and `is_nsd`, it looks only at scalars, data and attributes."""
-        return self.size == 1
+        return HOOKS["structure"](self).symmetric
 
-    def is_psd(self) -> bool:
-        return self.size == 1 and self.is_nonneg()
+    def is_skew_symmetric(self) -> bool:
+        return HOOKS["structure"](self).skew
 
-    def is_nsd(self) -> bool:
-        return self.size == 1 and self.is_nonpos()
+    def is_hermitian(self) -> bool:
+        return HOOKS["structure"](self).hermitian
+
+    def own_domain(self) -> list[Constraint]:
+        """What this node alone asks of its arguments."""
+        return []
+
+    @property
+    def domain(self) -> list[Constraint]:
+        """Constraints for the closure of the set on which it is finite, with those that its variables declare."""
+        return [rule for node in postorder([self]) if not node.fixed for rule in node.own_domain()]
 
     def set_label(self, label: str | None) -> Expression:
         self.label = label
         return self
 
     def variables(self) -> list[Variable]:
-        return leaves.of_type(leaves.Variable, [self])
+        return NODES.of_type(NODES.Variable, [self])
 
     def parameters(self) -> list[Parameter]:
-        return leaves.of_type(leaves.Parameter, [self])
+        return NODES.of_type(NODES.Parameter, [self])
 
     def constants(self) -> list[Constant]:
-        return leaves.of_type(leaves.Constant, [self])
+        return NODES.of_type(NODES.Constant, [self])
 
     def name(self) -> str:
         texts: dict[int, str] = {}
@@ -243,7 +222,7 @@ class Expression:
         return (self[position] for position in range(len(self)))
 
     def __float__(self) -> float:
-        if self.size == 1 and self.fixed and not self.parameters():
+        if self.size == 1 and self.fixed and not self.complex and not self.parameters():
             return float(densified(self.value).item())
         raise TypeError(
             f"`{self}` is an expression, not a number. In a model use atoms, as in adamodel.exp for math.exp; "
@@ -251,34 +230,34 @@ class Expression:
         )
 
     def __add__(self, other: Any) -> Expression:
-        return self if type(other) is int and other == 0 else arithmetic.Add(self, cast(other))
+        return self if type(other) is int and other == 0 else NODES.Add(self, cast(other))
 
     def __radd__(self, other: Any) -> Expression:
-        return self if type(other) is int and other == 0 else arithmetic.Add(cast(other), self)
+        return self if type(other) is int and other == 0 else NODES.Add(cast(other), self)
 
     def __sub__(self, other: Any) -> Expression:
-        return arithmetic.Add(self, cast(other), subtract=True)
+        return NODES.Add(self, cast(other), subtract=True)
 
     def __rsub__(self, other: Any) -> Expression:
-        return arithmetic.Add(cast(other), self, subtract=True)
+        return NODES.Add(cast(other), self, subtract=True)
 
     def __neg__(self) -> Expression:
-        return arithmetic.Negate(self)
+        return NODES.Negate(self)
 
     def __pos__(self) -> Expression:
         return self
 
     def __mul__(self, other: Any) -> Expression:
-        return arithmetic.star(self, cast(other))
+        return NODES.star(self, cast(other))
 
     def __rmul__(self, other: Any) -> Expression:
-        return arithmetic.star(cast(other), self)
+        return NODES.star(cast(other), self)
 
     def __truediv__(self, other: Any) -> Expression:
-        return arithmetic.Divide(self, cast(other))
+        return NODES.Divide(self, cast(other))
 
     def __rtruediv__(self, other: Any) -> Expression:
-        return arithmetic.Divide(cast(other), self)
+        return NODES.Divide(cast(other), self)
 
     def __matmul__(self, other: Any) -> Expression:
         return _product(self, cast(other))
@@ -298,16 +277,16 @@ class Expression:
     def __getitem__(self, key: Any) -> Expression:
         if not isinstance(key, int | slice):
             key = tuple(map(as_index, key)) if isinstance(key, tuple) else as_index(key)
-        return shaping.Indexed(self, key)
+        return NODES.Indexed(self, key)
 
     def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
-        return constraints.Equality(self, cast(other))
+        return NODES.Equality(self, cast(other))
 
     def __le__(self, other: Any) -> Constraint:
-        return constraints.Inequality(self, cast(other))
+        return NODES.Inequality(self, cast(other))
 
     def __ge__(self, other: Any) -> Constraint:
-        return constraints.Inequality(cast(other), self)
+        return NODES.Inequality(cast(other), self)
 
     def __lt__(self, other: Any) -> Constraint:
         raise NotImplementedError(
@@ -329,29 +308,38 @@ class Expression:
     __rrshift__, __rlshift__ = __lshift__, __rshift__
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        return interop.apply_ufunc(ufunc, method, inputs, options)
+        return NODES.apply_ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Sequence[Any], options: dict[str, Any]) -> Any:
-        return interop.apply_function(function, args, options)
+        return NODES.apply_function(function, args, options)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return interop.as_array(self, dtype, sys._getframe(1).f_globals.get("__name__", ""))
+        return NODES.as_array(self, dtype, sys._getframe(1).f_globals.get("__name__", ""))
 
     @property
     def T(self) -> Expression:
-        return self if self.ndim < 2 else shaping.Transposed(self)
+        return self if self.ndim < 2 else NODES.Transposed(self)
+
+    @property
+    def H(self) -> Expression:
+        return self.conj().T
+
+    def conj(self) -> Expression:
+        return ATOMS["conj"](self)
+
+    conjugate = conj
 
     def reshape(self, shape: Any, order: str | None = None) -> Expression:
-        return shaping.reshape(self, shape, order)
+        return NODES.reshape(self, shape, order)
 
     def flatten(self, order: str | None = None) -> Expression:
-        return shaping.reshape(self, -1, order)
+        return NODES.reshape(self, -1, order)
 
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        return reductions.Sum(self, axis, keepdims)
+        return NODES.Sum(self, axis, keepdims)
 
     def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        return reductions.mean(self, axis, keepdims)
+        return NODES.mean(self, axis, keepdims)
 
     def cumsum(self, axis: int | None = 0) -> Expression:
         return ATOMS["cumsum"](self, axis)
@@ -385,16 +373,16 @@ def cast(value: Any) -> Expression:
     if isinstance(value, Expression):
         return value
     if type(value) is float or type(value) is int or (type(value) is np.ndarray and value.dtype.kind != "O"):
-        return leaves.Constant(value)
+        return NODES.Constant(value)
     if type(value).__module__.startswith("dask"):
         return DASK["cast"](value)
-    if isinstance(value, constraints.Constraint):
+    if isinstance(value, NODES.Constraint):
         raise TypeError(f"The constraint `{value}` stands where an expression belongs. Check the parentheses.")
     if isinstance(value, list | tuple) and _holds_expression(value):
-        return shaping.stack([cast(item) for item in value])
+        return NODES.stack([cast(item) for item in value])
     if isinstance(value, np.ndarray) and value.dtype == object and holds(value.flat, Expression):
         return cast(value.tolist())
-    return leaves.Constant(value)
+    return NODES.Constant(value)
 
 
 def _holds_expression(items: Sequence[Any]) -> bool:
@@ -405,10 +393,6 @@ def _holds_expression(items: Sequence[Any]) -> bool:
 
 def _product(left: Expression, right: Expression) -> Expression:
     factor, other = (left, right) if left.fixed else (right, left)
-    if isinstance(factor, leaves.Constant) and not factor.finite and not other.fixed:
+    if isinstance(factor, NODES.Constant) and not factor.finite and not other.fixed:
         require_finite(factor.data, f"The data `{factor}` that multiplies `{other}`")
-    return products.matmul(left, right)
-
-
-# These modules define subclasses of the classes above, so they can only be imported last.
-from adamodel.expressions import arithmetic, constraints, interop, leaves, products, reductions, shaping  # noqa: E402
+    return NODES.matmul(left, right)

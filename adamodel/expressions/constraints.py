@@ -24,11 +24,16 @@ class Constraint:
     """A condition on expressions. After a solve, `dual_value` holds its multiplier."""
 
     label: str | None = None
+    takes_complex = False
 
     def __init__(self, args: Sequence[Expression], shape: Shape) -> None:
         for arg in args:
             if arg.mismatch:
                 raise ValueError(arg.mismatch)
+            if arg.complex and not self.takes_complex:
+                raise ValueError(
+                    f"`{arg}` is complex, and complex numbers have no order. Constrain its `real`, `imag` or `abs`."
+                )
         self.args, self.shape, self.id = tuple(args), shape, next(leaves.identifiers)
         self.dual_value: Any = None
 
@@ -54,6 +59,15 @@ class Constraint:
     def is_dgp(self, dpp: bool = False) -> bool:
         return HOOKS["is_dgp"](self)
 
+    def is_dpp(self, context: str = "dcp") -> bool:
+        return self.is_dcp()
+
+    def is_complex(self) -> bool:
+        return any(arg.complex for arg in self.args)
+
+    def is_real(self) -> bool:
+        return not self.is_complex()
+
     def is_dqcp(self) -> bool:
         return HOOKS["is_dqcp"](self)
 
@@ -69,7 +83,8 @@ class Constraint:
     def dual_variables(self) -> list[Variable]:
         """A variable for each part of the present `dual_value`, which is its value."""
         parts = self.dual_value if isinstance(self.dual_value, list) else [self.dual_value]
-        return [leaves.Variable(self.shape if part is None else np.shape(part), value=part) for part in parts]
+        shapes = [self.shape if part is None else np.shape(part) for part in parts]
+        return [leaves.Variable(s, value=p, complex=np.iscomplexobj(p)) for s, p in zip(shapes, parts, strict=True)]
 
     @property
     def residual(self) -> Any:
@@ -140,6 +155,8 @@ class Comparison(Constraint):
 
 
 class Equality(Comparison):
+    takes_complex = True
+
     def oracle(self) -> Oracle:
         return ZERO
 

@@ -1,4 +1,4 @@
-"""The one place where users' data becomes float64 arrays, CSR matrices or operators."""
+"""The one place where users' data becomes float64 or complex128 arrays, CSR matrices or operators."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import datetime
 import sys
 from decimal import Decimal
 from math import isfinite, prod
-from numbers import Complex, Real
+from numbers import Complex
 from typing import Any
 
 import numpy as np
@@ -19,20 +19,27 @@ from adamodel.linops.structured import External
 
 LARGEST_WRITTEN_OUT = 10_000_000  # entries of an operator that is used for more than a product
 _FILL_IN = "Drop or fill in the missing values."
-_REAL_ONLY = "adamodel takes real numbers: use `.real`, or CVXPY."
 
 
 def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
-def as_data(value: Any, what: str = "The data") -> Any:
+def is_complex(data: Any) -> bool:
+    return np.dtype(getattr(data, "dtype", None)).kind == "c"
+
+
+def as_data(value: Any, what: str = "The data", repair: str = "Only real numbers can stand here: use `.real`.") -> Any:
     """A float64 array, a float64 CSR array or the operator itself. Clean float64 data is not copied."""
-    return checked_data(value, what)[0]
+    data = checked_data(value, what)[0]
+    if is_complex(data):
+        index = None if is_operator(data) else _first(data, np.iscomplex)
+        raise ValueError(f"{what} is complex{f', first at index {index}' if index else ''}. {repair}")
+    return data
 
 
 def checked_data(value: Any, what: str) -> tuple[Any, bool]:
-    """`as_data`, and whether every entry is finite, which the same pass finds out."""
+    """As `as_data`, but it may be complex; and whether every entry is finite, which the same pass finds out."""
     if type(value) is float or (type(value) is int and value.bit_length() < 1000):
         if value != value:
             raise ValueError(f"{what} is NaN.")
@@ -46,8 +53,6 @@ def checked_data(value: Any, what: str) -> tuple[Any, bool]:
     elif type(value).__module__.startswith("dask"):
         raise ValueError(f"{what} is a Dask collection, which would be gathered. To allow that, pass its `.compute()`.")
     elif is_operator(value):
-        if np.dtype(getattr(value, "dtype", None)).kind == "c":
-            raise ValueError(f"{what} is a complex operator. Give it a real dtype, and have it return `.real`.")
         return value, True
     else:
         data = _from_array(_as_array(value, what), what)
@@ -75,7 +80,7 @@ def fit_for_products(data: Any) -> Any:
 
 
 def densified(value: Any) -> Array:
-    if isinstance(value, np.ndarray | np.generic | float):
+    if isinstance(value, np.ndarray | np.generic | float | complex):
         return np.asarray(value)
     if sp.issparse(value):
         return value.toarray()
@@ -84,7 +89,29 @@ def densified(value: Any) -> Array:
             f"An operator of shape {value.shape} is too big to write out, so it can only multiply: "
             "write `operator @ expression`."
         )
+    if is_complex(value):
+        return applied(value, np.eye(value.shape[1]))
     return as_dense(External(value, "whose entries are needed").explicit())
+
+
+def applied(operator: Any, columns: Array, transposed: bool = False) -> Array:
+    """An operator, or its transpose without conjugation, times each column. Either may be complex."""
+    if not is_complex(operator):
+        real = External(operator, "that multiplies complex numbers", transposed)
+        images = [real.forward(column.real) + 1j * real.forward(column.imag) for column in columns.T]
+    elif transposed:
+        images = [np.ravel(operator.rmatvec(np.conj(column.astype(complex)))).conj() for column in columns.T]
+    else:
+        images = [np.array(operator.matvec(column.astype(complex))).ravel() for column in columns.T]
+    return np.array(images, dtype=complex).reshape(columns.shape[1], operator.shape[transposed]).T
+
+
+def real_embedding(matrices: Any) -> Any:
+    """[[Re, −Im], [Im, Re]], which has each eigenvalue and singular value twice. A real matrix stays as it is."""
+    if not is_complex(matrices):
+        return matrices
+    blocks = [[matrices.real, -matrices.imag], [matrices.imag, matrices.real]]
+    return sp.csr_array(sp.bmat(blocks)) if sp.issparse(matrices) else np.block(blocks)
 
 
 def as_index(key: Any) -> Any:
@@ -103,8 +130,10 @@ def _is_finite(data: Any) -> bool:
     stored = data if isinstance(data, np.ndarray) else data.data if sp.issparse(data) else np.asarray(data)
     if stored.flags.forc:
         flat = stored.ravel(order="K")
-        if isfinite(np.vdot(flat, flat)):  # one BLAS pass, which only huge entries leave in doubt
+        if isfinite(np.vdot(flat, flat).real):  # one BLAS pass, which only huge entries leave in doubt
             return True
+    if stored.dtype.kind == "c":
+        return bool(np.isfinite(stored).all())
     return isfinite(stored.min(initial=0.0)) and isfinite(stored.max(initial=0.0))
 
 
@@ -166,8 +195,7 @@ def _from_array(array: Array, what: str) -> Array:
     if kind in "fiub" or not array.size:
         return array.astype(float, copy=False) if kind in "fiub" else np.zeros(array.shape)
     if kind == "c":
-        index = _first(array.imag, lambda parts: parts != 0)
-        raise ValueError(f"{what} is complex{f', first at index {index}' if index else ''}. {_REAL_ONLY}")
+        return array.astype(complex, copy=False)
     if array.dtype.names:
         raise ValueError(f"{what} has the named fields {array.dtype.names}. Pick one, or stack them as columns.")
     kinds = set(map(type, array.flat)) if kind == "O" else {object}
@@ -176,17 +204,17 @@ def _from_array(array: Array, what: str) -> Array:
             if fault := _fault(item):
                 raise ValueError(f"{what} {_located(fault[0], index)}. {fault[1]}")
     try:
-        return array.astype(float)
+        return array.astype(complex if any(issubclass(k, complex | np.complexfloating) for k in kinds) else float)
     except OverflowError:
         raise ValueError(f"{what} has a number too big for float64. Change its units.") from None
 
 
 def _is_number(kind: type) -> bool:
-    return issubclass(kind, Real | np.bool_ | Decimal) and not issubclass(kind, np.timedelta64)
+    return issubclass(kind, Complex | np.bool_ | Decimal) and not issubclass(kind, np.timedelta64)
 
 
 def _fault(item: Any) -> tuple[str, str] | None:
-    """What an item that is no real number is, and the repair."""
+    """What an item that is no number is, and the repair."""
     if item is np.ma.masked:
         return "a masked value", _FILL_IN
     if isinstance(item, np.ndarray) and not item.ndim:
@@ -200,19 +228,16 @@ def _fault(item: Any) -> tuple[str, str] | None:
         return f"the text {text[:40]!r}", "Convert it to numbers, as with `.astype(float)`, or leave it out."
     if isinstance(item, datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64):
         return f"a date or time ({item})", "Convert it to a number in a unit of your choice, such as days."
-    if isinstance(item, Complex):
-        return f"the complex number {item}", _REAL_ONLY
-    return f"an object of type {type(item).__name__}", "Give real numbers, in a list or an array."
+    return f"an object of type {type(item).__name__}", "Give numbers, in a list or an array."
 
 
 def _from_sparse(value: Any, what: str) -> Any:
     if value.ndim != 2:
         return _from_array(value.toarray(), what)
-    if value.dtype.kind == "c":
-        raise ValueError(f"{what} is complex. {_REAL_ONLY}")
-    if value.format == "coo" and value.dtype not in (float, bool):  # repeated entries are added, and could wrap around
-        value = sp.coo_array((value.data.astype(float), (value.row, value.col)), shape=value.shape)
-    matrix = sp.csr_array(value, dtype=float)
+    dtype = complex if is_complex(value) else float
+    if value.format == "coo" and value.dtype not in (dtype, bool):  # repeated entries are added, and could wrap around
+        value = sp.coo_array((value.data.astype(dtype), (value.row, value.col)), shape=value.shape)
+    matrix = sp.csr_array(value, dtype=dtype)
     if not matrix.has_canonical_format:  # SciPy would sort it in place, and the arrays may be the user's
         matrix = matrix.copy()
         matrix.sum_duplicates()

@@ -18,6 +18,7 @@ class Operation(Expression):
     convex_function = concave_function = True
     keeps_sparse = False  # `numeric` takes sparse matrices and operators as they are
     distributes = False  # may be applied to a sum of terms of unequal shapes
+    takes_complex = False  # its arguments may be complex
 
     def __init__(self, args: Sequence[Expression], shape: Shape) -> None:
         self.args, self.shape, self.size = tuple(args), shape, prod(shape)
@@ -31,6 +32,8 @@ class Operation(Expression):
                 if not self.distributes:
                     raise ValueError(arg.mismatch)
                 self.mismatch = arg.mismatch
+            if arg.holds_complex:
+                self._admit(arg)
             fixed = fixed and arg.fixed
             if not (arg.convex and arg.concave):
                 direction = self.monotonicity(position)
@@ -39,6 +42,14 @@ class Operation(Expression):
                 concave = concave and direction != NOT_MONOTONE and opposite
         self.fixed, self.convex, self.concave = fixed, fixed or convex, fixed or concave
         self.depth = depth + 1
+
+    def _admit(self, arg: Expression) -> None:
+        self.holds_complex = True
+        if arg.complex and not self.takes_complex:
+            raise ValueError(
+                f"{self.function_name or 'This function'} takes real arguments, and `{arg}` is complex. "
+                "Take its `abs`, `real` or `imag` first."
+            )
 
     def numeric(self, *values: Any) -> Any:
         """The function on arrays."""
@@ -64,6 +75,13 @@ class Operation(Expression):
 
 class LinearOperation(Operation):
     """An operation that is linear in its non-constant arguments. Unless it says otherwise, it only adds and moves."""
+
+    takes_complex = True
+    real_valued = False  # whatever its arguments are
+
+    def _admit(self, arg: Expression) -> None:
+        super()._admit(arg)
+        self.complex = self.complex or (arg.complex and not self.real_valued)
 
     def linearize(self, *args: Any) -> Any:
         """The affine form of the result, from an affine form for each argument, or its value where it is fixed."""

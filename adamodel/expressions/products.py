@@ -11,7 +11,7 @@ from adamodel._typing import Shape
 from adamodel.expressions.arithmetic import bracketed, product_sign, respelled
 from adamodel.expressions.base import PRODUCT_LEVEL, Expression, Sign, cast
 from adamodel.expressions.broadcasting import entry_positions
-from adamodel.expressions.data import densified, is_operator, require_finite
+from adamodel.expressions.data import applied, densified, is_complex, is_operator, require_finite
 from adamodel.expressions.operation import LinearOperation, by_sign
 from adamodel.linops.base import LinOp, Matrix
 from adamodel.linops.forms import LIGHT_ENTRIES, Affine
@@ -63,6 +63,11 @@ class MatMul(LinearOperation):
             return left @ right
         if is_operator(left) or is_operator(right):
             operator, operand = (left, right) if is_operator(left) else (right, left)
+            if is_complex(operator) or is_complex(operand):
+                axis = -2 if operator is left and operand.ndim > 1 else -1
+                lines = np.moveaxis(densified(operand), axis, 0)
+                images = applied(operator, lines.reshape(len(lines), -1), transposed=operator is right)
+                return np.moveaxis(images.reshape(-1, *lines.shape[1:]), 0, axis)
             return self._map(operator, operator is left).forward(densified(operand).ravel()).reshape(self.shape)
         return densified(left) @ densified(right) if self.ndim > 2 else left @ right
 

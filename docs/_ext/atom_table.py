@@ -15,7 +15,7 @@ VECTOR, MATRIX, DATA = am.Variable(4), am.Variable((4, 4)), np.eye(4)
 
 NOT_ATOMS = {
     *("Constant", "Constraint", "Expression", "Maximize", "Minimize", "Parameter", "Problem", "Variable"),
-    *("DCPError", "ParameterError", "SolverError", "error", "installed_solvers"),
+    *("CallbackParam", "DCPError", "ParameterError", "SolverError", "error", "installed_solvers"),
     *("check_atom", "compare", "custom_atom", "elementwise", "from_cvxpy", "register_with_cvxpy", "solve_oracles"),
 }
 # What to pass for a required argument that is not an expression.

@@ -96,8 +96,6 @@ def test_an_attribute_refuses_a_value_and_project_finds_the_nearest(attributes, 
     [
         (lambda: am.Variable(2, integer=True), NotImplementedError, "mixed-integer"),
         (lambda: am.Variable(2, boolean=[(0,)]), NotImplementedError, "mixed-integer"),
-        (lambda: am.Variable(2, complex=True), NotImplementedError, "real and imaginary"),
-        (lambda: am.Variable((2, 2), hermitian=True), NotImplementedError, "hermitian"),
         (lambda: am.Variable(2, positive=True), TypeError, "Unknown attribute 'positive'"),
         (lambda: am.Variable(2, 3), TypeError, "as a tuple"),
         (lambda: am.Variable(2.5), ValueError, "integer"),
