@@ -14,6 +14,7 @@ from adamodel.atoms.complex import *  # noqa: F403
 from adamodel.atoms.cones import *  # noqa: F403
 from adamodel.atoms.entrywise import *  # noqa: F403
 from adamodel.atoms.extrema import *  # noqa: F403
+from adamodel.atoms.geometric import *  # noqa: F403
 from adamodel.atoms.indicators import *  # noqa: F403
 from adamodel.atoms.losses import *  # noqa: F403
 from adamodel.atoms.matrix import *  # noqa: F403
@@ -21,8 +22,9 @@ from adamodel.atoms.means import *  # noqa: F403
 from adamodel.atoms.norms import *  # noqa: F403
 from adamodel.atoms.powers import *  # noqa: F403
 from adamodel.atoms.quadratic import *  # noqa: F403
+from adamodel.atoms.quasiconvex import *  # noqa: F403
 from adamodel.atoms.statistics import *  # noqa: F403
-from adamodel.error import DCPError, ParameterError, SolverError
+from adamodel.error import DCPError, DGPError, DQCPError, ParameterError, SolverError
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import CallbackParam, Constant, Parameter, Variable
@@ -68,6 +70,8 @@ __all__ = [
     "Constant",
     "Constraint",
     "DCPError",
+    "DGPError",
+    "DQCPError",
     "Expression",
     "INFEASIBLE",
     "INFEASIBLE_INACCURATE",

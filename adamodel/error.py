@@ -1,10 +1,18 @@
 """The exceptions, in a module named as CVXPY's is. Bad data and shapes raise the built-in ValueError."""
 
-__all__ = ["DCPError", "ParameterError", "SolverError"]
+__all__ = ["DCPError", "DGPError", "DQCPError", "ParameterError", "SolverError"]
 
 
 class DCPError(Exception):
     """The model cannot be shown to be convex."""
+
+
+class DGPError(Exception):
+    """The model cannot be shown to be a geometric program."""
+
+
+class DQCPError(Exception):
+    """The model cannot be shown to be quasiconvex."""
 
 
 class ParameterError(Exception):

@@ -6,6 +6,7 @@ from adamodel.atoms import (
     cones,
     entrywise,
     extrema,
+    geometric,
     indicators,
     losses,
     matrix,
@@ -13,6 +14,7 @@ from adamodel.atoms import (
     norms,
     powers,
     quadratic,
+    quasiconvex,
     spellings,
     statistics,
 )
@@ -33,6 +35,8 @@ FAMILIES = (
     complex,
     indicators,
     cones,
+    geometric,
+    quasiconvex,
 )
 
 ATOMS.update({name: getattr(family, name) for family in FAMILIES for name in family.__all__})

@@ -28,6 +28,7 @@ class Mirror(Parameter):
     def __init__(self, source: Any) -> None:
         self.source = source
         attributes = {"nonneg": source.is_nonneg(), "nonpos": source.is_nonpos()}
+        attributes["pos"] = source.is_nonneg() and source.is_log_log_affine()
         if source.is_complex():
             attributes = {"complex": True}
         if source.is_matrix() and source.shape[0] == source.shape[1]:

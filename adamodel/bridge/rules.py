@@ -122,7 +122,8 @@ COMPARISONS: dict[str, Callable[[Expression, Expression], Any]] = {"Equality": E
 _PLAIN = (
     "abs conv convolve dotsort entr exp huber kron lambda_max log log1p log_det logistic normNuc psd_wrap sigma_max "
     "tr_inv upper_tri xexp ExpCone NonNeg NonPos PSD Zero conj real imag symmetric_wrap hermitian_wrap "
-    "skew_symmetric_wrap"
+    "skew_symmetric_wrap "
+    "ceil condition_number dist_ratio eye_minus_inv floor gen_lambda_max length one_minus_pos pf_eigenvalue sign"
 )
 RULES: dict[str, Rule] = {
     **{name: _called(name) for name in _PLAIN.split()},
@@ -146,6 +147,9 @@ RULES: dict[str, Rule] = {
     "Trace": _called("trace"),
     "Sum": _reduction("sum"),
     "cumsum": _called("cumsum", "axis"),
+    "cumprod": _called("cumprod", "axis"),
+    "Prod": _reduction("prod"),
+    "gmatmul": lambda node, base, exponents: ATOMS["gmatmul"](exponents, base),
     "cummax": _called("cummax", "axis"),
     "sum_largest": _reduction("sum_largest", "k"),
     "lambda_sum_largest": _called("lambda_sum_largest", "k"),
@@ -157,4 +161,11 @@ RULES: dict[str, Rule] = {
     "SOC": _called("SOC", "axis"),
 }
 # The attribute in which a node keeps an operand apart from its arguments.
-FURTHER_OPERAND = {"huber": "M", "Power": "p", "PowerApprox": "p", "PowCone3D": "alpha", "PowCone3DApprox": "alpha"}
+FURTHER_OPERAND = {
+    "gmatmul": "A",
+    "huber": "M",
+    "Power": "p",
+    "PowerApprox": "p",
+    "PowCone3D": "alpha",
+    "PowCone3DApprox": "alpha",
+}

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel.bridge.translation import Translation, import_cvxpy
-from adamodel.error import DCPError, ParameterError, SolverError
+from adamodel.error import DCPError, DGPError, DQCPError, ParameterError, SolverError
 from adamodel.model.problem import Problem
 
 # Kept beside the CVXPY problem and not on it, so that it pickles as before, and dropped when that problem is.
@@ -34,7 +34,13 @@ def register_with_cvxpy() -> None:
 def _solve(source: Any, *args: Any, **options: Any) -> float:
     try:
         return _solve_twin(source, args, options)
-    except (DCPError, ParameterError, SolverError) as error:  # the caller's `except` clauses name CVXPY's classes
+    except (
+        DCPError,
+        DGPError,
+        DQCPError,
+        ParameterError,
+        SolverError,
+    ) as error:  # the caller's `except` clauses name CVXPY's classes
         raise getattr(import_cvxpy().error, type(error).__name__)(*error.args) from error
 
 

@@ -73,6 +73,15 @@ class Objective:
     def is_dcp(self, dpp: bool = False) -> bool:
         return self.expr.convex if self.direction > 0 else self.expr.concave
 
+    def is_dgp(self, dpp: bool = False) -> bool:
+        return self.expr.is_log_log_convex() if self.direction > 0 else self.expr.is_log_log_concave()
+
+    def is_dqcp(self) -> bool:
+        return self.expr.is_quasiconvex() if self.direction > 0 else self.expr.is_quasiconcave()
+
+    def is_dpp(self, context: str = "dcp") -> bool:
+        return self.is_dgp() if context.lower() == "dgp" else self.is_dcp()
+
     def variables(self) -> list[Any]:
         return self.expr.variables()
 

@@ -6,6 +6,7 @@ import difflib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,7 @@ CVXPY_SOLVERS = (  # noqa: SIM905  (as a list, this takes thirty lines)
     "CBC CLARABEL COPT CPLEX CUCLARABEL CUOPT CVXOPT DAQP ECOS ECOS_BB GLOP GLPK GLPK_MI GUROBI HIGHS KNITRO MOSEK "
     "MPAX NAG OSQP PDLP PIQP PROXQP QOCO QPALM SCIP SCIPY SCS SDPA XPRESS"
 ).split()
-_REFUSED = {
-    "gp": "geometric programs (DGP)",
-    "qcp": "quasiconvex programs (DQCP)",
-    "nlp": "nonconvex programs",
-}
+_REFUSED = {"nlp": "nonconvex programs"}
 _IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend")  # they steer CVXPY's compiler and do not change the answer
 FINISHES = ("newton", "barrier")
 _warned: set[str] = set()
@@ -42,6 +39,10 @@ class Options(Settings):
     progress: bool = True
     requires_grad: bool = False
     x0: Any = None
+    gp: bool = False
+    qcp: bool = False
+    low: float | None = None
+    high: float | None = None
 
     @staticmethod
     def checked(given: dict[str, Any]) -> Options:
@@ -63,6 +64,12 @@ class Options(Settings):
             raise ValueError("rule='pi' needs a value, such as pi=1.5. With pi=1 it is the paper's rule.")
         if "pi" in chosen and chosen.setdefault("rule", "pi") != "pi":
             raise ValueError(f"pi belongs to rule='pi', not to rule={chosen['rule']!r}. Leave one of them out.")
+        if chosen.get("gp") and chosen.get("qcp"):
+            raise ValueError("gp=True and qcp=True ask for different rewritings. Keep one.")
+        if chosen.get("qcp") and chosen.get("requires_grad"):
+            raise ValueError("A bisection has no derivatives. Leave out requires_grad, or write a convex model.")
+        if not chosen.get("qcp") and {"low", "high"} & set(chosen):
+            raise ValueError("low and high are guesses for a bisection, so they need qcp=True.")
         if "norm_A" in chosen and not chosen.get("plain"):
             warnings.warn("norm_A has no effect without plain=True, since A is rescaled.", stacklevel=3)
         return Options(**chosen)
@@ -83,6 +90,10 @@ def _checked_value(name: str, value: Any) -> Any:
         if not (isinstance(value, int | np.bool_ | np.integer) and value in (0, 1)):
             raise ValueError(f"{name} must be True or False, not {value!r}.")
         return bool(value)
+    if name in ("low", "high"):
+        if not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise ValueError(f"{name} must be a finite number, not {value!r}.")
+        return float(value)
     if name == "rule":
         if not (isinstance(value, str) and value.lower() in RULES):
             raise ValueError(f"rule must be one of {', '.join(map(repr, RULES))}, not {value!r}.")

@@ -13,19 +13,22 @@ from adamodel.canon.canonical import Canonical
 from adamodel.canon.resources import collector_paused
 from adamodel.canon.verification import Verification
 from adamodel.distributed import DaskData, without_dask
-from adamodel.expressions import convexity
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.expressions.traversal import postorder
+from adamodel.model import refusals
 from adamodel.model.analysis import Analysis
+from adamodel.model.bisection import Bisection
 from adamodel.model.objectives import Objective
 from adamodel.model.options import Options, named_method
 from adamodel.model.outcome import INFEASIBLE, UNBOUNDED, SolverStats
+from adamodel.model.refusals import CONVEX, GEOMETRIC, QUASICONVEX
 from adamodel.model.rewritten import Rewritten
 from adamodel.model.running import Running
 from adamodel.rewriting.automatic import AUTOMATIC
 from adamodel.rewriting.base import Rewriting
+from adamodel.rewriting.geometric.rewriting import Geometric
 from adamodel.solvers.methods.catalogue import Method
 
 if TYPE_CHECKING:
@@ -49,7 +52,9 @@ class Problem(Running, Analysis):
     def _forget(self) -> None:
         self._leaves: list[Expression] | None = None
         self._prepared: tuple[Canonical, Verification] | None = None
-        self._rewritings: dict[type[Rewriting] | None, Rewritten | None] = {}
+        self._rewritings: dict[str, Any] = {}  # by the rules that the model was read by
+        self._conflict: list[Any] = []
+        self._certificate: dict[int, Any] = {}
         self._options: Options | None = None  # of the last solve
         self._solving = False
         self._warm: tuple[Array | None, Array | None] = None, None
@@ -93,9 +98,17 @@ class Problem(Running, Analysis):
     def is_dcp(self, dpp: bool = False) -> bool:
         return self._objective.is_dcp() and all(constraint.is_dcp() for constraint in self._constraints)
 
+    def is_dgp(self, dpp: bool = False) -> bool:
+        """Whether `solve(gp=True)` takes it."""
+        return refusals.passes(GEOMETRIC, self._objective, self._constraints)
+
+    def is_dqcp(self) -> bool:
+        """Whether `solve(qcp=True)` takes it."""
+        return refusals.passes(QUASICONVEX, self._objective, self._constraints)
+
     def is_dpp(self, context: str = "dcp") -> bool:
-        """CVXPY's test for quick re-solves. Here every convex model has them, wherever its parameters stand."""
-        return self.is_dcp()
+        """CVXPY's test for quick re-solves. Here every model has them, wherever its parameters stand."""
+        return self.is_dgp() if context.lower() == "dgp" else self.is_dcp()
 
     def _canonical(self, plain: bool = False, tick: Callable[[], None] = lambda: None) -> Canonical:
         """The canonical form for the current data. `tick` is called often, and may raise to stop the work."""
@@ -108,28 +121,27 @@ class Problem(Running, Analysis):
     def _distinct_constraints(self) -> list[Constraint]:
         return list({id(constraint): constraint for constraint in self._constraints}.values())
 
-    def _check_convexity(self) -> None:
-        if not self._objective.is_dcp():
-            raise convexity.objective_error(self._objective.expr, self._objective.direction > 0)
-        for constraint in self._constraints:
-            if not constraint.is_dcp():
-                raise convexity.constraint_error(constraint)
-
-    def _rewritten(self) -> Rewritten | None:
+    def _rewritten(self, gp: bool = False) -> Rewritten | None:
         """The rewriting that this model needs, with its inner problem. None if it is canonicalized as it stands."""
-        if None not in self._rewritings:
-            needed = next((kind for kind in AUTOMATIC if kind.applies(self._of_type(Expression))), None)
+        if (rules := GEOMETRIC if gp else CONVEX) not in self._rewritings:
+            needed = Geometric if gp else next((k for k in AUTOMATIC if k.applies(self._of_type(Expression))), None)
             if needed is not None:
-                self._check_convexity()
-            self._rewritings[None] = needed and self._through(needed)
-        return self._rewritings[None]
+                refusals.check(rules, self._objective, self._constraints)
+            self._rewritings[rules] = needed and self._through(needed)
+        return self._rewritings[rules]
+
+    def _bisection(self) -> Bisection:
+        if QUASICONVEX not in self._rewritings:
+            refusals.check(QUASICONVEX, self._objective, self._constraints)
+            self._rewritings[QUASICONVEX] = Bisection(self._objective, self._distinct_constraints(), Problem)
+        return self._rewritings[QUASICONVEX]
 
     def _through(self, kind: type[Rewriting]) -> Rewritten:
         rewriting = kind(self._objective.expr, self._distinct_constraints(), self.variables())
         return Rewritten(rewriting, Problem(type(self._objective)(rewriting.objective), rewriting.constraints))
 
     def _prepare(self, tick: Callable[[], None]) -> tuple[Canonical, Verification]:
-        self._check_convexity()
+        refusals.check(CONVEX, self._objective, self._constraints)
         if self._rewritten() is not None:
             raise NotImplementedError("This takes a real model. Write the real and imaginary parts as two variables.")
         objective, distinct = self._objective, self._distinct_constraints()
@@ -139,12 +151,26 @@ class Problem(Running, Analysis):
         canonical = Canonical(minimized, distinct, self._of_type(Parameter | Constant), self.variables(), tick)
         return canonical, Verification(canonical, distinct)
 
-    def explain(self, plain: bool = False) -> Explanation:
-        """How the model is split into f, g and h∘A, and which method "auto" picks. `plain` shows the paper's split."""
+    def explain(self, plain: bool = False, gp: bool | None = None, qcp: bool | None = None) -> Explanation:
+        """How the model is split into f, g and h∘A, and which method "auto" picks. `plain` shows the paper's split.
+
+        A geometric or quasiconvex program is shown with the convex model that it becomes. Without `gp` or `qcp`,
+        it is read as in its last solve, or else by the first rules that it passes.
+        """
         from adamodel.report.explanation import Explanation
         from adamodel.rewriting.explanation import RewrittenExplanation
 
-        if (rewritten := self._rewritten()) is None:
+        if gp is None and qcp is None and self._options and (self._options.gp or self._options.qcp):
+            gp, qcp = self._options.gp, self._options.qcp
+        elif gp is None and qcp is None:
+            gp = not self.is_dcp() and self.is_dgp()
+            qcp = not gp and not self.is_dcp() and self.is_dqcp()
+        if qcp and not self.is_dcp():
+            bisection = self._bisection()
+            if not self._solving:
+                bisection.family.set_example_level()
+            return RewrittenExplanation(bisection.family.notes(), bisection.member().explain(plain))
+        if (rewritten := self._rewritten(bool(gp))) is None:
             return Explanation(self._objective.direction, self._canonical(plain))
         if not self._solving:
             rewritten.rewriting.refresh()
@@ -159,7 +185,8 @@ class Problem(Running, Analysis):
         """Solve, set the variables' values and the constraints' duals, and return the optimal value.
 
         The options are `tol`, `max_iters`, `time_limit`, `verbose`, `warm_start`, `callback`, `record`, `polish`,
-        `plain`, `gamma0`, `t`, `norm_A`, `progress`, `rule` and `pi`; the manual explains each.
+        `plain`, `gamma0`, `t`, `norm_A`, `progress`, `rule` and `pi`; the manual explains each. `gp=True` takes a
+        geometric program, and `qcp=True` a quasiconvex one, whose value `low` and `high` may guess at.
         """
         options, method = Options.checked(given), named_method(solver)
         if self._solving:
@@ -171,12 +198,13 @@ class Problem(Running, Analysis):
         return self.value
 
     def _solve(self, method: Method | None, options: Options) -> None:
+        route = self._bisection() if options.qcp and not self.is_dcp() else self._rewritten(options.gp)
         self._options = options
-        if (rewritten := self._rewritten()) is None:
+        if route is None:
             return self._solve_convex(method, options)
         try:
             self._solving = True
-            return rewritten.solve(self, method, options)
+            return route.solve(self, method, options)
         finally:
             self._solving = False
 
@@ -185,7 +213,7 @@ class Problem(Running, Analysis):
         return {"_nodes": postorder(self._roots())} | {
             k: v
             for k, v in vars(self).items()
-            if k not in ("_leaves", "_prepared", "_rewritings", "_options", "_solving")
+            if k not in ("_leaves", "_prepared", "_rewritings", "_options", "_solving", "_conflict", "_certificate")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:

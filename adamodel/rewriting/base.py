@@ -9,6 +9,8 @@ from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Variable
 
+MOST_SHOWN = 12
+
 
 class Rewriting:
     """Built once for a problem. `objective` and `constraints` are the inner model, which keeps the direction.
@@ -49,3 +51,9 @@ class Rewriting:
     def notes(self) -> list[str]:
         """The lines that `explain` prints before the split of the inner model."""
         raise NotImplementedError
+
+
+def some(lines: list[str], indent: str = "") -> list[str]:
+    """The first few lines for `notes`, and a count of the rest."""
+    shown = lines[:MOST_SHOWN] + [f"and {len(lines) - MOST_SHOWN:,} more"] * (len(lines) > MOST_SHOWN)
+    return [indent + line for line in shown]

@@ -12,10 +12,11 @@ import adamodel as am
 from adamodel.atoms import FAMILIES
 
 VECTOR, MATRIX, DATA = am.Variable(4), am.Variable((4, 4)), np.eye(4)
+POSITIVE = am.Variable((4, 4), pos=True)
 
 NOT_ATOMS = {
     *("Constant", "Constraint", "Expression", "Maximize", "Minimize", "Parameter", "Problem", "Variable"),
-    *("CallbackParam", "DCPError", "ParameterError", "SolverError", "error", "installed_solvers"),
+    *("CallbackParam", "DCPError", "DGPError", "DQCPError", "ParameterError", "SolverError", "error", "installed_solvers"),
     *("check_atom", "compare", "custom_atom", "elementwise", "from_cvxpy", "register_with_cvxpy", "solve_oracles"),
 }
 # What to pass for a required argument that is not an expression.
@@ -40,6 +41,11 @@ CALLS = {
     **dict.fromkeys(["dotsort", "hinge_loss", "logistic_loss"], [(VECTOR, DATA[0])]),
     **dict.fromkeys(["norm", "pnorm", "power"], [(VECTOR, 2), (VECTOR, 0.5)]),
     **dict.fromkeys(["flatten", "vec"], [(MATRIX, "F")]),
+    **dict.fromkeys(["cumprod", "eye_minus_inv", "one_minus_pos", "pf_eigenvalue", "prod"], [(POSITIVE,)]),
+    "diff_pos": [(POSITIVE, POSITIVE)],
+    "dist_ratio": [(VECTOR, DATA[0], DATA[1])],
+    "gmatmul": [(DATA, POSITIVE)],
+    "resolvent": [(POSITIVE, 2)],
     "bmat": [([[MATRIX]],)],
     "quad_form": [(VECTOR, DATA), (VECTOR, -DATA)],
     "quad_over_lin": [(VECTOR, VECTOR[0])],
@@ -65,10 +71,16 @@ def applied(name):
     raise ValueError(f"The atom table cannot call {name}. Add its arguments to CALLS in {__file__}.") from refusal
 
 
+def curvature_of(result):
+    if isinstance(result, am.Constraint):
+        return "constraint"
+    if result.is_dcp() or result.is_dgp():
+        return (result.curvature if result.is_dcp() else result.log_log_curvature).lower()
+    return "quasilinear" if result.is_quasilinear() else "quasiconvex" if result.is_quasiconvex() else "unknown"
+
+
 def curvature(name):
-    found = [
-        "constraint" if isinstance(result, am.Constraint) else result.curvature.lower() for result in applied(name)
-    ]
+    found = [curvature_of(result) for result in applied(name)]
     if "unknown" in found:
         raise ValueError(f"{name} has no curvature at the atom table's arguments. Add others to CALLS in {__file__}.")
     return " or ".join(dict.fromkeys(found))

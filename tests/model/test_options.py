@@ -31,6 +31,10 @@ def problem():
         ({"plain": "yes"}, "plain must be True or False"),
         ({"verbose": np.ones(2)}, "verbose must be True or False"),
         ({"polish": "simplex"}, "polish must be True, False, 'newton' or 'barrier'"),
+        ({"gp": True, "qcp": True}, "Keep one"),
+        ({"low": 0}, "need qcp=True"),
+        ({"high": np.inf, "qcp": True}, "high must be a finite number"),
+        ({"qcp": True, "requires_grad": True}, "no derivatives"),
         ({"callback": 3}, "callback must be a function"),
         ({"rule": "fast"}, "rule must be one of 'paper', 'pi', 'mm2023', 'qr'"),
         ({"rule": 1}, "rule must be one of"),
@@ -69,8 +73,8 @@ def test_a_solver_of_cvxpy_warns_once_and_means_auto(problem, monkeypatch, recwa
 
 
 def test_other_kinds_of_program_are_refused(problem):
-    with pytest.raises(NotImplementedError, match="geometric"):
-        problem.solve(gp=True)
+    with pytest.raises(NotImplementedError, match="nonconvex"):
+        problem.solve(nlp=True)
     problem.solve(gp=False, ignore_dpp=True, max_iters=1e4, gamma0=None, polish=np.False_)
     assert problem.status == "optimal"
 

@@ -1,0 +1,1 @@
+"""Quasiconvex programs, whose level sets are convex."""
