@@ -98,6 +98,8 @@ class Search:
         try:
             while not (self.stopped or self.infeasible) and (level := self.bracket.next_level()) is not None:
                 self._try(level)
+            if self.bracket.is_closed and self.family.has_steps and not self.stopped:
+                self._try(self.bracket.high)  # the point found may have its value only by the rounding of a step
         except KeyboardInterrupt:
             self.stopped = "it was interrupted"
             self._hand_back()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array
+from adamodel.atoms.quasiconvex import Step, length
 from adamodel.error import ParameterError
 from adamodel.expressions.arithmetic import Multiply
 from adamodel.expressions.base import Expression
@@ -15,6 +16,7 @@ from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.convexity import quoted
 from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Constant, Parameter, Variable, of_type
+from adamodel.expressions.traversal import postorder
 from adamodel.rewriting.base import some
 from adamodel.rewriting.quasiconvex.conditions import Condition
 from adamodel.rewriting.quasiconvex.levels import LevelSet, sides
@@ -47,6 +49,7 @@ class Family:
     def __init__(self, objective: Expression, sense: int, constraints: Sequence[Constraint]) -> None:
         self.objective, self.sense = objective, sense
         self.slack = None if Condition.fits(objective, sense) else Variable(name="slack", bounds=[-1, None])
+        self.has_steps = any(isinstance(node, Step | length) for node in postorder([objective]))
         self.kept = [constraint for constraint in constraints if constraint.is_dcp()]
         self.origins: dict[int, Any] = {}
         self.unimposed: list[tuple[Expression, float]] = []
