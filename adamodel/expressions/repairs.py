@@ -6,14 +6,14 @@ Atoms live above this package, so they are built through ATOMS and known by `fun
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from copy import copy
 from typing import Any, NamedTuple
 
 from adamodel.expressions.arithmetic import Add, Divide, Multiply
 from adamodel.expressions.base import ATOMS, Expression
 from adamodel.expressions.constraints import Constraint, Inequality
 from adamodel.expressions.leaves import Constant
-from adamodel.expressions.operation import Operation, by_sign
+from adamodel.expressions.operation import by_sign
+from adamodel.expressions.substitution import with_args
 
 
 class Respelling(NamedTuple):
@@ -44,10 +44,7 @@ def _mends(above: Sequence[Expression], old: Expression, new: Expression, sense:
     for parent in reversed(above):
         if not new.is_dcp() or not all(arg is old or arg.is_dcp() for arg in parent.args):
             return new.is_dcp()  # another fault hides the rest
-        twin: Any = copy(parent)
-        twin._sign = None
-        Operation.__init__(twin, [new if arg is old else arg for arg in parent.args], parent.shape)
-        old, new = parent, twin
+        old, new = parent, with_args(parent, [new if arg is old else arg for arg in parent.args])
     return (new.convex or sense < 0) and (new.concave or sense > 0)
 
 

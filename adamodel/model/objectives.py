@@ -61,6 +61,8 @@ class Objective:
 
     def __init__(self, expr: Any) -> None:
         self.expr = summed(cast(expr))
+        if self.expr.complex:
+            raise ValueError(f"The objective `{self.expr}` is complex. Take its `real` part.")
 
     @property
     def args(self) -> list[Expression]:

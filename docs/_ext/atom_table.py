@@ -16,7 +16,16 @@ POSITIVE = am.Variable((4, 4), pos=True)
 
 NOT_ATOMS = {
     *("Constant", "Constraint", "Expression", "Maximize", "Minimize", "Parameter", "Problem", "Variable"),
-    *("CallbackParam", "DCPError", "DGPError", "DQCPError", "ParameterError", "SolverError", "error", "installed_solvers"),
+    *(
+        "CallbackParam",
+        "DCPError",
+        "DGPError",
+        "DQCPError",
+        "ParameterError",
+        "SolverError",
+        "error",
+        "installed_solvers",
+    ),
     *("check_atom", "compare", "custom_atom", "elementwise", "from_cvxpy", "register_with_cvxpy", "solve_oracles"),
 }
 # What to pass for a required argument that is not an expression.

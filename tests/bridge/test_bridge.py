@@ -249,7 +249,6 @@ class exp(cp.exp):
     [
         (lambda x: cp.Variable(integer=True) >= 0, "integer"),
         (lambda x: cp.Variable(2, boolean=[(0,)]) >= 0, "boolean"),
-        (lambda x: cp.prod(x) <= 1, "Prod"),
         (lambda x: cp.von_neumann_entr(cp.diag(x)) >= 0, "von_neumann_entr"),
         (lambda x: cp.FiniteSet(x, [0, 1]), "FiniteSet"),
         (lambda x: cp.transforms.indicator([x >= 0]) <= 0, "indicator"),

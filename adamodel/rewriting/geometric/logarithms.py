@@ -45,8 +45,8 @@ class Refusal(NamedTuple):
 
 
 def is_positive_data(node: Expression) -> bool:
-    if isinstance(node, Constant | Parameter):
-        return node.is_pos()
+    if isinstance(node, Constant | Parameter) or node.complex:
+        return not node.complex and node.is_pos()
     value = node.value
     return node.is_nonneg() if value is None else not is_operator(value) and bool((densified(value) > 0).all())
 

@@ -6,7 +6,6 @@ These are all the rules of geometric programming: a node is log-log convex just 
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,10 @@ from adamodel.expressions.arithmetic import Add, Divide, Multiply, Negate
 from adamodel.expressions.base import Expression
 from adamodel.expressions.broadcasting import entry_positions
 from adamodel.expressions.data import is_operator
-from adamodel.expressions.operation import Operation
 from adamodel.expressions.products import MatMul
 from adamodel.expressions.reductions import Sum
 from adamodel.expressions.shaping import Joined, Rearrangement
+from adamodel.expressions.substitution import with_args
 from adamodel.rewriting.geometric import sums
 from adamodel.rewriting.geometric.sums import flat, shaped
 
@@ -36,22 +35,15 @@ def rule_for(node: Expression) -> Rule | None:
     if (meaning := _in_simpler_terms(node)) is not None:
         return [meaning], lambda u: shaped(u, node.shape)
     args = list(node.args)
+    # What only picks entries commutes with the logarithm.
     if isinstance(node, Rearrangement | Joined | entrywise.maximum | entrywise.minimum | extrema.CumulativeMax):
-        return args, lambda *logarithms: _applied(node, logarithms)
+        return args, lambda *logarithms: with_args(node, logarithms)
     if isinstance(node, extrema.SumLargest) and node.k == 1:
-        return args, lambda u: _applied(node, (u,))
+        return args, lambda u: with_args(node, (u,))
     if isinstance(node, Shorthand) and node.function_name == "min":
         axes = node.meaning.args[0].axes  # type: ignore[attr-defined]
         return args, lambda u: extrema.min(u, axes.axis, axes.keepdims)
     return _arithmetic(node) or _reduction(node) or _function(node)
-
-
-def _applied(node: Operation, args: tuple[Expression, ...]) -> Expression:
-    """The same function of other arguments, for one that only picks entries and so commutes with the logarithm."""
-    twin = copy(node)
-    twin._sign, twin.uses, twin.label = None, 0, None
-    Operation.__init__(twin, args, node.shape)
-    return twin
 
 
 def _arithmetic(node: Expression) -> Rule | None:
@@ -119,15 +111,15 @@ def _reduction(node: Expression) -> Rule | None:
 
 
 def _function(node: Expression) -> Rule | None:
-    build: Any = {
+    builds: dict[type, Any] = {
         entrywise.exp: entrywise.exp,
         entrywise.Log: entrywise.Log,
         entrywise.xexp: lambda u: u + entrywise.exp(u),
         geometric.one_minus_pos: lambda u: entrywise.Log(1.0 - entrywise.exp(u)),
         geometric.pf_eigenvalue: lambda u: sums.LogSpectralRadius((u,), ()),
         geometric.eye_minus_inv: lambda u: sums.LogNeumannSeries((u,), u.shape),
-    }.get(type(node))
-    return None if build is None else (list(node.args), build)
+    }
+    return (list(node.args), builds[type(node)]) if type(node) in builds else None
 
 
 def _in_simpler_terms(node: Expression) -> Expression | None:

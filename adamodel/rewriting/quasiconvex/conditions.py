@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -109,7 +110,7 @@ class LargeProduct(Condition):
         factors = _factors(node)
         sides = [by_sign(factor) for factor in factors]
         concave = all(_is_convex(factor, -side) for factor, side in zip(factors, sides, strict=True))
-        return len(factors) > 1 and concave and sense * np.prod(sides) < 0
+        return len(factors) > 1 and concave and sense * prod(sides) < 0
 
     def _gap(self) -> Expression:
         node = self.node
