@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from adamodel._typing import Array
 from adamodel.canon.separable import Home, Separable, row_block
-from adamodel.canon.terms import Group
+from adamodel.canon.terms import Group, same_linear
 from adamodel.linops.arrays import compact
 from adamodel.linops.assembly import assemble
 from adamodel.linops.base import Framed, LinOp, Matrix, Product, Transpose, settled
@@ -22,11 +22,9 @@ from adamodel.solvers.split import Smooth, SplitForm
 
 
 def _same(old: Any, new: Any) -> bool:
-    if old is new or not isinstance(old, Linear):
-        return old is new or (isinstance(old, float) and old == new)
-    if old.rows is None or new.rows is None or old.pieces or new.pieces:
-        return False
-    return np.array_equal(old.rows.columns, new.rows.columns) and np.array_equal(old.rows.values, new.rows.values)
+    if isinstance(old, Linear) and isinstance(new, Linear):
+        return same_linear(old, new)
+    return old is new or (isinstance(old, float) and isinstance(new, float) and old == new)
 
 
 class Operators:
@@ -53,10 +51,13 @@ class Assignment:
         renumbered: Array,
         operators: Operators,
         plain: bool,
+        slots: int,
+        way_back: Callable[[Array, Array, bool], None],
     ) -> None:
         self.size, self.renumbered, self.operators = len(linear), renumbered, operators
-        self.homes = np.full(sum(group.size for group in groups), Home.H_MAPPED, dtype=np.int8)
-        self.separable = Separable(self.size, self.homes)
+        self.homes = np.full(slots, Home.REWRITTEN, dtype=np.int8)
+        self.way_back = way_back  # from the multipliers of `groups` to those of the terms as written
+        self.separable = Separable(self.size, self.homes, renumbered)
         smooth = [group for group in groups if group.oracle.smooth]
         rest = self._fill_g([group for group in groups if not group.oracle.smooth], plain)
         self.h_slots = np.zeros(0, dtype=np.intp)
@@ -67,6 +68,8 @@ class Assignment:
         """Constraints come first, so that the answer meets them exactly. Returns what is left for h."""
         g, claims = self.separable, []
         rest = [group for group in groups if group.columns is None]
+        for group in rest:
+            self.homes[group.slots] = Home.H_MAPPED
         for group in groups:
             if group.columns is not None:
                 oracle = group.oracle
@@ -86,7 +89,7 @@ class Assignment:
     def _assembled(self, name: str, groups: Sequence[Group]) -> LinOp:
         linears = [form for group in groups for form in group.linears]
         return self.operators.get(
-            name, [float(self.size), *linears], lambda: assemble(linears, self.renumbered, self.size)
+            name, [self.renumbered, *linears], lambda: assemble(linears, self.renumbered, self.size)
         )
 
     def _mapped(self, name: str, groups: list[Group]) -> tuple[LinOp, BlockSum]:
@@ -168,10 +171,11 @@ class Assignment:
             f.linear, f.constant = f.linear + inner.adjoint(pull), f.constant + 0.5 * float(offset @ pull)
 
     def multipliers(self, x: Array, y: Array, s: Array, with_slopes: bool = True) -> Array:
-        """By slot."""
+        """By slot, for the terms as written. Those of smooth terms are left at zero."""
         multipliers = np.zeros(len(self.homes))
         multipliers[self.h_slots] = y
         self.separable.share_out(x, s, multipliers, with_slopes)
+        self.way_back(multipliers, x, with_slopes)
         return multipliers
 
 

@@ -3,33 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from adamodel._typing import Array
+from adamodel._typing import Array, Index
 from adamodel.atoms.base import Atom
 from adamodel.canon.assignment import Assignment, Operators
 from adamodel.canon.lifting import Cost, Credit, Lifted, Rule
 from adamodel.canon.linearizer import Linearizer
+from adamodel.canon.presolve.algebra import value_at
+from adamodel.canon.presolve.plan import Presolve
 from adamodel.canon.terms import Term, collect_terms, merge
+from adamodel.canon.unknowns import Unknowns
 from adamodel.expressions.base import Expression, as_result
 from adamodel.expressions.broadcasting import sum_to_shape
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Variable
 from adamodel.expressions.traversal import evaluate, postorder
 from adamodel.linops.arrays import positions
-from adamodel.linops.assembly import assemble
 from adamodel.oracles.piecewise import PiecewiseLinear
 from adamodel.solvers.memory import Memory
 from adamodel.solvers.split import SplitForm
+
+MOST_TOLD = 8
 
 
 class Canonical:
     """Lifting is done once. Forms, assembled maps and the solver's memory last for as long as their data does."""
 
     assignment: Assignment
-    terms: list[Term]
+    terms: list[Term]  # as they were written, before the presolve
+    placed: list[Term]  # and after it
+    unknowns: Unknowns
+    presolves = True  # without it, the split's unknowns and rows are those of `terms`
 
     def __init__(
         self,
@@ -43,9 +51,10 @@ class Canonical:
         self.lifted = Lifted(objective, constraints, variables, tick)
         tick()
         self.linearizer = Linearizer(self.lifted, data)
+        self.presolve = Presolve(self.linearizer)
         self.memory = Memory()
         self._operators = Operators()
-        self._plain: bool | None = None
+        self._mode: tuple[bool, bool] | None = None
         self._layout: tuple[Any, ...] = ()
 
     @property
@@ -54,21 +63,27 @@ class Canonical:
 
     def update(self, plain: bool, tick: Callable[[], None]) -> None:
         """Bring the split form up to date with the data."""
-        was_plain, self._plain = self._plain, None  # if this fails halfway, the next call starts over
-        if self.linearizer.refresh(tick) or was_plain != plain:
+        mode = plain, self.presolves and not plain
+        last_mode, self._mode = self._mode, None  # if this fails halfway, the next call starts over
+        self.linearizer.unroll_sums(mode[1])
+        if self.linearizer.refresh(tick) or last_mode != mode:
             tick()
             with np.errstate(all="ignore"):
-                self._assign(plain)
-        self._plain = plain
+                self._assign(*mode, tick)
+        self._mode = mode
 
-    def _assign(self, plain: bool) -> None:
+    def _assign(self, plain: bool, presolves: bool, tick: Callable[[], None]) -> None:
         linear, constant, self.terms = collect_terms(self.lifted, self.linearizer)
-        kept = self.linearizer.kept_unknowns()
-        renumbered = np.zeros(max(self.linearizer.count, 1), dtype=np.intp)
-        renumbered[kept] = np.arange(len(kept))
-        groups = merge(self.terms, renumbered)
         if not (np.isfinite(constant) and np.isfinite(linear).all()):
             raise ValueError(f"The objective `{self.lifted.objective}` has an infinite coefficient. Check the data.")
+        self.placed = self.terms
+        if presolves:
+            draft = self.presolve.applied(linear, constant, self.terms, tick)
+            linear, constant, self.placed = draft.cost, draft.constant, [term for _, term in draft.present()]
+        else:
+            self.presolve.clear()
+        self.unknowns = unknowns = self.linearizer.renumber(self.presolve.removed(), self.presolve.restore)
+        groups = merge(self.placed, unknowns.renumbered)
         for group in groups:
             bounds = isinstance(group.oracle, PiecewiseLinear) and group.oracle.indicator
             if (
@@ -78,7 +93,12 @@ class Canonical:
                 raise ValueError(
                     f"`{self.origins([group.slots[bad.argmax()]])[0]}` has infinite data. Only a bound may be infinite."
                 )
-        self.assignment = Assignment(linear[kept], constant, groups, renumbered, self._operators, plain)
+        slots, way_back = self.terms[-1].slots.stop if self.terms else 0, partial(_share, self.presolve, unknowns)
+        self.assignment = Assignment(
+            linear[unknowns.kept], constant, groups, unknowns.renumbered, self._operators, plain, slots, way_back
+        )
+        if conflict := self.assignment.separable.conflict:
+            conflict += self.presolve.involved(conflict, slots)
         split = self.split
         tied = [
             (b.width, positions(b.place).tobytes()) for part in (split.g, split.h) for b in part.blocks if b.ties_scales
@@ -122,6 +142,27 @@ class Canonical:
         found = [source.atom if isinstance(source, Cost) else source.origin for source in sources if source is not None]
         return list({id(origin): origin for origin in found}.values())
 
+    @property
+    def rewrites_made(self) -> list[str]:
+        """A line for each thing that the presolve did. Of many, as from a loop, the first few and a count."""
+
+        def constraints(slots: Index) -> str:
+            origins = self.origins(positions(slots))
+            return _listed([f"the attributes of {item}" if isinstance(item, Variable) else item for item in origins])
+
+        def variables(columns: Any) -> str:
+            every = self.lifted.variables
+            firsts = [self.linearizer.layouts[id(variable)][0] for variable in every]
+            return _listed([every[index] for index in np.unique(np.searchsorted(firsts, columns, side="right")) - 1])
+
+        sums, steps = self.linearizer.recurrences, self.presolve.steps
+        lines = [
+            f"{node}: a recurrence on {node.size:,} new unknowns, so that A is sparse" for node in sums[:MOST_TOLD]
+        ]
+        lines += [step.describe(constraints, variables) for step in steps[:MOST_TOLD]]
+        untold = len(sums) + len(steps) - len(lines)
+        return lines + [f"and {untold:,} more"] * (untold > 0)
+
     def duals(self, x: Array, y: Array, s: Array) -> dict[int, Any]:
         """The dual value of each constraint, by id."""
         multipliers = self.assignment.multipliers(x, y, s)
@@ -145,8 +186,18 @@ class Canonical:
 
     def _level_multiplier(self, term: Term, x: Array, normal: Array) -> Array:
         assert term.bounded is not None
-        argument = assemble([term.form.linear], self.assignment.renumbered, len(x)).forward(x) + term.form.full_offset()
+        argument = value_at(term.form, self.unknowns.whole(x))
         return term.bounded.level_multiplier(argument.reshape(-1, term.width), normal.reshape(-1, term.width))
+
+
+def _share(presolve: Presolve, unknowns: Unknowns, multipliers: Array, x: Array, with_slopes: bool) -> None:
+    if presolve.steps:
+        presolve.share(multipliers, unknowns.of_variables(x), with_slopes)
+
+
+def _listed(items: Sequence[Any]) -> str:
+    names = [str(item) for item in items[:3]] + [f"{len(items) - 3:,} more"] * (len(items) > 3)
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _pass_up(value: Any, credit: Credit | None, duals: dict[int, Any]) -> None:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array
+from adamodel.atoms.affine import RunningSum
 from adamodel.canon.lifting import Lifted
+from adamodel.canon.recurrences import multiplied_out, previous_entries
+from adamodel.canon.unknowns import Unknowns
 from adamodel.error import ParameterError
 from adamodel.expressions.arithmetic import Add
 from adamodel.expressions.base import Expression
@@ -19,7 +22,7 @@ from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.expressions.traversal import postorder
 from adamodel.linops.assembly import assemble
 from adamodel.linops.base import Matrix
-from adamodel.linops.forms import Affine, Linear
+from adamodel.linops.forms import LIGHT_ENTRIES, Affine, Linear, add_affine
 from adamodel.linops.rows import Rows
 
 # A chain of big products, as from simulating dynamics in a loop, is multiplied out or cut past these limits.
@@ -56,11 +59,17 @@ class Linearizer:
             self._allot(cost.stand_in)
         self.cuts: dict[int, tuple[Affine, Affine]] = {}  # by node: the unknowns that replace it, and what they equal
         self._first_cut = self.count
+        self.unknowns: Unknowns | None = None
         self._summands: dict[int, list[tuple[bool, Expression]]] = {}
         self._children: dict[int, Sequence[Expression]] = {}
         roots = [lifted.objective, *(cost.rows for cost in lifted.costs), *also_read]
-        roots += [part for rule in lifted.rules for part in (rule.rows, rule.level) if part is not None]
-        self._order = postorder(roots, self._find_children)
+        constrained = [part for rule in lifted.rules for part in (rule.rows, rule.level) if part is not None]
+        self._order = postorder(roots + constrained, self._find_children)
+        self._constrained_sums: dict[int, RunningSum] = {}
+        if any(type(node) is RunningSum for node in self._order):
+            below = postorder(constrained, lambda node: self._children[id(node)])
+            self._constrained_sums = {id(node): node for node in below if type(node) is RunningSum}
+        self._unrolls = False
         self._data = [
             node
             for node in self._order
@@ -85,6 +94,16 @@ class Linearizer:
             children = [term for _, term in self._summands[id(node)]]
         self._children[id(node)] = children
         return children
+
+    def unroll_sums(self, wanted: bool) -> None:
+        """Whether a long cumulative sum in a constraint becomes a recurrence, whose matrix is sparse."""
+        if wanted != self._unrolls and self._constrained_sums:
+            self.results, self._fingerprints, self.cuts, self.count = {}, {}, {}, self._first_cut
+        self._unrolls = wanted
+
+    @property
+    def recurrences(self) -> list[Expression]:
+        return [node for key, node in self._constrained_sums.items() if key in self.cuts and self._unrolls]
 
     def refresh(self, tick: Callable[[], None]) -> bool:
         """Bring the forms up to date, redoing only what depends on changed data. Returns whether any had changed."""
@@ -136,6 +155,11 @@ class Linearizer:
             form = node.linearize_summands(self._summands[id(node)], operands)
         elif id(node) in self.lifted.stand_ins:
             return as_form(operands[0], self._children[id(node)][0].shape, node.shape)
+        elif self._unrolls and id(node) in self._constrained_sums and node.size * node.shape[node.axis] > LIGHT_ENTRIES:
+            if id(node) not in self.cuts and (form := multiplied_out(node, operands[0], self.count)) is not None:
+                return form
+            sums = self._cut(node, operands[0])
+            return self._cut(node, add_affine([sums.mapped(previous_entries(node)), operands[0]]))
         else:
             form = node.linearize(*operands)
         linear = form.linear
@@ -163,16 +187,32 @@ class Linearizer:
     def form(self, node: Expression) -> Affine:
         return as_form(self.results[id(node)], node.shape, node.shape)
 
-    def kept_unknowns(self) -> Array:
-        """The numbers of the unknowns that the split form has: all but the stand-ins of the costs."""
-        return np.concatenate([np.arange(self.variable_count), np.arange(self._first_cut, self.count)])
+    def renumber(self, removed: Sequence[Array], restore: Callable[[Array], None]) -> Unknowns:
+        """Set which unknowns the split form has. It is the same object for as long as they are the same."""
+        present = Unknowns.mask(self.count, slice(self.variable_count, self._first_cut), removed)
+        if self.unknowns is None or not np.array_equal(present, self.unknowns.present):
+            self.unknowns = Unknowns(present, restore if removed else None)
+        self.unknowns.forget()
+        return self.unknowns
+
+    def values(self, variables: Iterable[Variable], x: Array) -> list[Array]:
+        """The variables' values at a point of the split form."""
+        x, values = x if self.unknowns is None else self.unknowns.of_variables(x), []
+        for variable in variables:
+            first, count, layout = self.layouts[id(variable)]
+            entries = layout.values[:, 0] * x[first + layout.columns[:, 0]] if count else np.zeros(variable.size)
+            values.append((entries + 0.0).reshape(variable.shape))  # adding 0 turns −0 into 0
+        return values
 
     def unpack(self, variable: Variable, x: Array) -> Array:
-        first, count, layout = self.layouts[id(variable)]
-        entries = layout.values[:, 0] * x[first + layout.columns[:, 0]] if count else np.zeros(variable.size)
-        return (entries + 0.0).reshape(variable.shape)  # adding 0 turns −0 into 0
+        return self.values([variable], x)[0]
 
     def pack(self, variable: Variable, value: Array, x: Array) -> None:
         first, count, layout = self.layouts[id(variable)]
         if count:
-            x[first : first + count] = layout.adjoint(np.ravel(value), count)
+            span, packed = slice(first, first + count), layout.adjoint(np.ravel(value), count)
+            if self.unknowns is None or self.unknowns.restore is None:
+                x[span] = packed
+            else:
+                present = self.unknowns.present[span]
+                x[self.unknowns.renumbered[span][present]] = packed[present]

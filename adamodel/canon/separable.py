@@ -29,11 +29,14 @@ class Home(IntEnum):
     G_CHAIN = 4
     H_MAPPED = 5
     H_OVERLAP = 6
+    REWRITTEN = 7  # the presolve made it needless
 
 
 def uniform(values: Numbers) -> Numbers:
     """A float in place of an array whose entries are all equal."""
-    return values if isinstance(values, float) or values.min() != values.max() else float(values.flat[0])
+    if isinstance(values, float):
+        return float(values)
+    return values if values.min() != values.max() else float(values.flat[0])
 
 
 def row_block(group: Group, place: Any, scale: Numbers = 1.0) -> Block:
@@ -47,8 +50,8 @@ def row_block(group: Group, place: Any, scale: Numbers = 1.0) -> Block:
 class Separable:
     """Each `claim` takes what it can of a group and gives back the rest, or None."""
 
-    def __init__(self, size: int, homes: Array) -> None:
-        self.size, self.homes = size, homes
+    def __init__(self, size: int, homes: Array, renumbered: Array) -> None:
+        self.size, self.homes, self.renumbered = size, homes, renumbered
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
         self.left, self.right, self.kink = np.zeros(size), np.zeros(size), np.zeros(size)
         self.taken = np.zeros(size, dtype=bool)  # by a block other than the piecewise linear one
@@ -57,6 +60,7 @@ class Separable:
         self._blocks: list[Block] = []
         self._direct: list[Group] = []
         self._bounds: list[tuple[Group, PiecewiseLinear]] = []
+        self._kinks: list[tuple[Group, PiecewiseLinear]] = []
         self._cut: tuple[int, Array, CutBox] | None = None
         self._chain: tuple[Group, Array, float] | None = None
 
@@ -100,6 +104,7 @@ class Separable:
         mine, rest = self._split(group, usable & (self.kink[group.columns] == kinks), Home.G_PROX)
         if mine is not None:
             function = mine.piecewise()
+            self._kinks.append((mine, function))
             np.add.at(self.left, mine.columns, function.left)
             np.add.at(self.right, mine.columns, function.right)
             self.kinked[mine.columns] = True
@@ -142,9 +147,9 @@ class Separable:
             return group
         if not np.all(oracle.lower == oracle.upper):
             return group
-        normal = form.rows.dense(max(self.size, int(form.rows.columns.max()) + 1))[0]
+        normal = np.bincount(self.renumbered[form.rows.columns[0]], form.rows.values[0], self.size)
         columns = np.flatnonzero(normal)
-        if len(columns) < 2 or columns[-1] >= self.size or (self.taken[columns] | self.kinked[columns]).any():
+        if len(columns) < 2 or (self.taken[columns] | self.kinked[columns]).any():
             return group
         normal, lower, upper = normal[columns], self.lower[columns], self.upper[columns]
         total = float(np.ravel(oracle.lower)[0] - (0.0 if group.offset is None else group.offset[0]))
@@ -162,8 +167,8 @@ class Separable:
         oracle, form = group.oracle, stack_linear(group.linears)
         if not isinstance(oracle, PiecewiseLinear) or form.pieces or form.rows is None or form.rows.width != 2:
             return group
-        values, pairs = form.rows.values, form.rows.columns
-        if pairs.max() >= self.size or group.size < 2 or (group.offset is not None and group.offset.any()):
+        values, pairs = form.rows.values, self.renumbered[form.rows.columns]
+        if group.size < 2 or (group.offset is not None and group.offset.any()):
             return group
         if not (pairs[1:, 0] == pairs[:-1, 1]).all():
             values, pairs = values[:, ::-1], pairs[:, ::-1]
@@ -207,7 +212,7 @@ class Separable:
         return BlockSum(self.size, blocks)
 
     def share_out(self, x: Array, s: Array, multipliers: Array, with_slopes: bool = True) -> None:
-        """Divide the subgradient s of g among the slots of the constraints that it comes from."""
+        """Divide the subgradient s of g among the slots of the terms that it comes from."""
         for group in self._direct:
             multipliers[group.slots] = s[group.columns] / group.factors
         if self._chain is not None:
@@ -216,7 +221,8 @@ class Separable:
         push = np.where(self.taken, 0.0, s)
         if with_slopes:
             slopes = np.where(x > self.kink, self.right, self.left), np.where(x < self.kink, self.left, self.right)
-            push -= np.clip(push, *slopes)
+            sloped = np.clip(push, *slopes)
+            push -= sloped
         if self._cut is not None:
             slot, columns, cut = self._cut
             multipliers[slot] = cut_multiplier(cut, x[columns], s[columns])
@@ -231,6 +237,12 @@ class Separable:
             winners = owner[owner >= 0]
             multipliers[group.slots[winners]] = own[winners] / group.factors[winners]
             push[group.columns[winners]] = 0.0
+        if with_slopes and self._kinks:  # kinks that add up on one unknown each go the same part of their way
+            span = self.right - self.left
+            part = np.clip((sloped + push - self.left) / np.where(span > 0, span, 1.0), 0.0, 1.0)
+            for group, function in self._kinks:
+                slope = function.left + part[group.columns] * (function.right - function.left)
+                multipliers[group.slots] = slope / group.factors
 
 
 def cut_multiplier(cut: CutBox, x: Array, s: Array) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from adamodel._typing import Array, Numbers
 from adamodel.canon.lifting import Cost, Lifted, Rule
 from adamodel.canon.linearizer import Linearizer
+from adamodel.linops.arrays import positions
 from adamodel.linops.forms import Affine, Linear, add_affine, stack_affine
 from adamodel.linops.rows import Rows
 from adamodel.oracles.base import Oracle
@@ -33,8 +34,19 @@ class Term:
     width: int
     weight: Numbers  # a float, or one for each row
     source: Cost | Rule | None
-    slots: slice = field(init=False)
     bounded: Oracle | None = None  # the function of which `oracle` is a sublevel set
+    slots: Any = None  # a slice; or an array, in a term that the presolve made
+    picked: tuple[Array, Array] | None = field(init=False)  # the unknown and factor of each entry, if it has just one
+
+    def __post_init__(self) -> None:
+        self.picked = self.form.linear.single_entries()
+
+
+def same_linear(old: Linear, new: Linear) -> bool:
+    """Heavy maps hold data by reference, which may have been written to. So only the very same ones count."""
+    if old is new or old.rows is None or new.rows is None or old.pieces or new.pieces:
+        return old is new or (old.is_zero and new.is_zero and old.size == new.size)
+    return np.array_equal(old.rows.columns, new.rows.columns) and np.array_equal(old.rows.values, new.rows.values)
 
 
 def collect_terms(lifted: Lifted, linearizer: Linearizer) -> tuple[Array, float, list[Term]]:
@@ -112,6 +124,7 @@ class Group:
     slots: Array
     columns: Any = None
     factors: Any = None
+    unknowns: Any = None  # the columns as the forms number them
 
     @property
     def size(self) -> int:
@@ -126,12 +139,13 @@ class Group:
         return Group(
             self.oracle.take(rows),
             self.width,
-            [Linear(len(columns), Rows.picking(columns, factors))],
+            [Linear(len(columns), Rows.picking(self.unknowns[entries], factors))],
             None if self.offset is None else self.offset[entries],
             self.weight if isinstance(self.weight, float) else self.weight[rows],
             self.slots[entries],
             columns,
             factors,
+            self.unknowns[entries],
         )
 
     def piecewise(self) -> PiecewiseLinear:
@@ -144,7 +158,7 @@ def merge(terms: Sequence[Term], renumbered: Array) -> list[Group]:
     alike: dict[Hashable, list[tuple[Term, Any]]] = {}
     for term in terms:
         if term.form.size:
-            picked, oracle = term.form.linear.single_entries(), term.oracle
+            picked, oracle = term.picked, term.oracle
             key = oracle.merge_key(), term.width, picked is None, oracle.indicator and picked is not None
             alike.setdefault(key, []).append((term, picked))
     return [_merged(members, renumbered) for members in alike.values()]
@@ -168,9 +182,10 @@ def _merged(members: list[tuple[Term, Any]], renumbered: Array) -> Group:
         [term.form.linear for term in terms],
         _joined([term.form.full_offset() for term in terms]) if shifted else None,
         weight,
-        _joined([np.arange(term.slots.start, term.slots.stop) for term in terms]),
+        _joined([positions(term.slots) for term in terms]),
     )
     if members[0][1] is not None:
-        group.columns = renumbered[_joined([picked[0] for _, picked in members])]
+        group.unknowns = _joined([picked[0] for _, picked in members])
+        group.columns = renumbered[group.unknowns]
         group.factors = _joined([picked[1] for _, picked in members])
     return group

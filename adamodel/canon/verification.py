@@ -10,6 +10,7 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.canon.canonical import Canonical
+from adamodel.canon.lifting import Rule
 from adamodel.expressions.arithmetic import Add, Negate
 from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Constraint
@@ -36,7 +37,7 @@ class Verification:
 
     def __init__(self, canonical: Canonical, constraints: Sequence[Constraint]) -> None:
         lifted, self.linearizer = canonical.lifted, canonical.linearizer
-        self.objective = lifted.objective
+        self.objective, self.presolve = lifted.objective, canonical.presolve
         self.indicators = [atom for atom, _ in lifted.rewrites if atom.indicator]
         implied = [c for atom, definition in lifted.rewrites if atom.indicator for c in definition.constraints]
         self.affine: list[Constraint] = []
@@ -50,7 +51,8 @@ class Verification:
     def _known(self, order: Sequence[Expression], x: Array) -> dict[int, Any]:
         """The values of the variables at x, and of the data."""
         linearizer = self.linearizer
-        values = {id(node): linearizer.unpack(node, x) for node in order if isinstance(node, Variable)}
+        variables = [node for node in order if isinstance(node, Variable)]
+        values = dict(zip(map(id, variables), linearizer.values(variables, x), strict=True))
         fixed = (id(node) for node in order if node.fixed)
         return values | {key: linearizer.results[key] for key in fixed if key in linearizer.results}
 
@@ -67,7 +69,7 @@ class Verification:
     def error(self, x: Array, claimed: float, size: float, row_noise: float) -> float:
         """How far, relatively, the objective is from `claimed`, or a constraint from being met.
 
-        Affine constraints may miss by `row_noise`. If that is infinite, they are not evaluated.
+        Affine constraints may miss by `row_noise`. If that is infinite, their rows are taken at their word.
         """
         values, objective = self._values(x), self.objective_at(x)
         # Rounding in the objective's own parts is beyond anyone's reach.
@@ -76,11 +78,20 @@ class Verification:
             excess -= 1e-14 * self._largest_part([self.objective], values)
         errors = [2 * excess / size]
         errors += [self._violation(constraint, values, 0.0) for constraint in self.nonlinear]
-        if row_noise < inf:
-            order = postorder(arg for constraint in self.affine for arg in constraint.args)
+        affine, noise = (self.affine, row_noise) if row_noise < inf else (self._unjudged(), 0.0)
+        if affine:
+            order = postorder(arg for constraint in affine for arg in constraint.args)
             values = evaluate(order, self._known(order, x))
-            errors += [self._violation(constraint, values, row_noise) for constraint in self.affine]
+            errors += [self._violation(constraint, values, noise) for constraint in affine]
         return max(errors) if np.isfinite(errors).all() else inf
+
+    def _unjudged(self) -> list[Constraint]:
+        """The affine constraints that the rows do not vouch for. Along a recurrence, small misses add up."""
+        if self.linearizer.recurrences:
+            return self.affine
+        sources = [term.source for step in self.presolve.steps for term in step.loosened]
+        moved = {id(source.origin) for source in sources if isinstance(source, Rule)}
+        return [constraint for constraint in self.affine if id(constraint) in moved] if moved else []
 
     def _violation(self, constraint: Constraint, values: dict[int, Any], noise: float) -> float:
         sides = [densified(values[id(arg)]) for arg in constraint.args]

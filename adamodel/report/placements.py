@@ -219,12 +219,14 @@ class Reading:
         row_of[assignment.h_slots] = np.arange(len(assignment.h_slots))
         placed: dict[Hashable, tuple[str, Placement]] = {}
         in_A: dict[Hashable, tuple[int, set[str]]] = {}  # the first row, and the kinds of storage
+        oracles = _rewritten_oracles(self.canonical)
         for term in self.canonical.terms:
             (written, source), inner = self._label(term), self._stand_ins(term)
             homes = assignment.homes[term.slots].tobytes()
-            for code in sorted(set(homes)):
+            for code in sorted(set(homes) - {Home.REWRITTEN}):
                 home, entries = Home(code), homes.count(code)
-                reason, operation = self._reason(term, home), self._operation(term, home)
+                oracle = oracles.get(term.slots.start + homes.index(code), term.oracle)
+                reason, operation = self._reason(oracle, home), self._operation(oracle, home)
                 if entries < len(homes):
                     reason = f"for {entries} of its {len(homes)} entries: {reason}"
                 # What the user wrote once, such as a box, may have become several terms that are alike.
@@ -279,15 +281,13 @@ class Reading:
         return self._written.get(id(node), node)
 
     @staticmethod
-    def _reason(term: Term, home: Home) -> str:
-        oracle = term.oracle
+    def _reason(oracle: Oracle, home: Home) -> str:
         if oracle.level_entries and home.name[0] == "H":
             return "a function bounded by unknowns is an epigraph, and those always go to h"
         kind = "a constraint" if oracle.indicator else "not smooth" if oracle.finite else "not finite everywhere"
         return _REASONS.get(home, "{kind}").format(kind="smooth" if oracle.smooth else kind)
 
-    def _operation(self, term: Term, home: Home) -> str:
-        oracle = term.oracle
+    def _operation(self, oracle: Oracle, home: Home) -> str:
         if home.name[0] == "F":
             known = _GRADIENTS.get(oracle.formula)
             return f"gradient of {oracle.formula}" + ("" if known is None else f": {known}")
@@ -326,8 +326,16 @@ class Reading:
                 yield AddedVariable(
                     variable.name(), variable.shape, "helps define", Written(self._as_written(variable))
                 )
-        for index, (unknowns, _) in enumerate(self.canonical.linearizer.cuts.values(), 1):
-            yield AddedVariable(f"link{index}", (unknowns.size,), "shortens", Written("a deep chain of products"))
+        sums = {id(node): node for node in self.canonical.linearizer.recurrences}
+        for index, (key, (unknowns, _)) in enumerate(self.canonical.linearizer.cuts.items(), 1):
+            role, source = ("holds", sums[key]) if key in sums else ("shortens", "a deep chain of products")
+            yield AddedVariable(f"link{index}", (unknowns.size,), role, Written(source))
+
+
+def _rewritten_oracles(canonical: Canonical) -> dict[int, Oracle]:
+    """By slot, the costs that the presolve put in place of inequalities."""
+    made = [term for term in canonical.placed if term.source is None and not term.oracle.indicator]
+    return {slot: term.oracle for term in made for slot in term.slots.tolist()}
 
 
 def _written_atoms(lifted: Lifted) -> dict[int, Expression]:
