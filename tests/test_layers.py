@@ -15,7 +15,7 @@ LAYERS = [
     *("_typing", "_version", "error", "linops", "oracles", "solvers"),
     *("expressions", "atoms", "custom"),
     *("distributed", "canon", "report", "rewriting"),
-    *("model", "analysis", "bridge", "__init__"),
+    *("analysis", "model", "bridge", "__init__"),
 ]
 LANGUAGE = {"expressions", "atoms", "custom"}
 # The same holds for the rooms of solvers/.

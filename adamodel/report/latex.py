@@ -15,6 +15,7 @@ from adamodel.expressions.constraints import Constraint, Equality, Inequality
 from adamodel.expressions.leaves import Constant, Leaf, Variable, of_type
 from adamodel.expressions.products import MatMul
 from adamodel.expressions.shaping import Indexed, Reshaped, Transposed
+from adamodel.report.symbols import data_symbols, is_written_out
 
 DEEPEST, MOST_NODES = 12, 120  # the first also bounds the depth of the calls, whatever the expression
 MOST_ITEMS, MOST_CONSTRAINTS, LONGEST_NAME = 7, 12, 60
@@ -78,35 +79,72 @@ _PUNCTUATION = {
     "-": "{-}",
     "=": "{=}",
     ":": "{:}",
+    "·": r"{\,\cdot\,}",
 }
 
 
 def expression_latex(expr: Expression) -> str:
-    return f"${typeset(expr)}$"
+    legend = _Legend([expr])
+    return legend.beside(_Typesetter(legend).piece(expr, 0).text)
 
 
 def constraint_latex(constraint: Constraint) -> str:
-    return f"${typeset(constraint)}$"
+    legend = _Legend(constraint.args)
+    return legend.beside(_Typesetter(legend).constraint(constraint))
+
+
+def function_latex(name: str, arguments: Sequence[Expression], expr: Expression) -> str:
+    legend, listed = _Legend([expr]), _some(arguments, lambda leaf: _name(leaf.name()).text, r"\ldots")
+    return legend.beside(f"{name}({', '.join(listed)}) = {_Typesetter(legend).piece(expr, 0).text}")
 
 
 def problem_latex(direction: float, expr: Expression, constraints: Sequence[Constraint]) -> str:
-    variables = of_type(Variable, [expr, *(arg for constraint in constraints for arg in constraint.args)])
-    conditions = [typeset(constraint) for constraint in constraints[:MOST_CONSTRAINTS]]
+    roots = [expr, *(arg for constraint in constraints for arg in constraint.args)]
+    variables = of_type(Variable, roots)
+    legend = _Legend([*roots, *(end for variable in variables for end in variable.bounds if end is not None)])
+    rows = [rf"\text{{{'minimize' if direction > 0 else 'maximize'}}} & {_Typesetter(legend).piece(expr, 0).text}"]
+    for index, constraint in enumerate(constraints[:MOST_CONSTRAINTS]):
+        label = "" if constraint.label is None else rf" \quad \left({_name(str(constraint.label)).text}\right)"
+        rows.append(
+            ("{}" if index else r"\text{subject to}") + f" & {_Typesetter(legend).constraint(constraint)}{label}"
+        )
     if len(constraints) > MOST_CONSTRAINTS:
-        conditions.append(rf"\text{{and {len(constraints) - MOST_CONSTRAINTS} more constraints}}")
-    rows = [rf"\text{{{'minimize' if direction > 0 else 'maximize'}}} & {typeset(expr)}"]
-    rows += [(r"\text{subject to}" if index == 0 else "{}") + f" & {text}" for index, text in enumerate(conditions)]
+        rows.append(rf"{{}} & \text{{and {len(constraints) - MOST_CONSTRAINTS} more constraints}}")
     if variables:
-        rows.append(r"\text{over} & " + r",\quad ".join(_some(variables, _declaration, DOTS.text)))
+        rows.append(r"\text{over} & " + r",\quad ".join(_some(variables, lambda v: _declaration(v, legend), DOTS.text)))
+    if legend.shown:
+        rows.append(rf"\text{{with data}} & {legend.text()}")
     return r"$\begin{array}{ll} " + r" \\ ".join(rows) + r" \end{array}$"
 
 
 def typeset(item: Expression | Constraint, negated: bool = False) -> str:
-    """The LaTeX, without delimiters."""
+    """The LaTeX, without delimiters. With no legend to go with it, data without a name shows as its size."""
     if isinstance(item, Constraint):
         return _Typesetter().constraint(item)
     piece = _Typesetter().piece(item, 0)
     return f"-{piece.at(OPEN)}" if negated else piece.text
+
+
+class _Legend:
+    """The symbols of the unnamed data, and which of them have been shown."""
+
+    def __init__(self, roots: Sequence[Expression]) -> None:
+        self._symbols, self.shown = data_symbols(roots), dict[str, Constant]()
+
+    def symbol(self, node: Constant) -> Piece:
+        self.shown[symbol := self._symbols[id(node.data)]] = node
+        return _name(symbol)
+
+    def text(self) -> str:
+        def entry(symbol: str) -> str:
+            node = self.shown[symbol]
+            kind = "" if _kind(node) == "data" else rf"\ \text{{({_kind(node)})}}"
+            return rf"{_name(symbol).text} \in \mathbb{{R}}^{{{_dimensions(node.shape)}}}{kind}"
+
+        return r",\quad ".join(_some(list(self.shown), entry, DOTS.text))
+
+    def beside(self, formula: str) -> str:
+        return rf"${formula} \qquad \text{{with data }} {self.text()}$" if self.shown else f"${formula}$"
 
 
 def upright(text: str) -> str:
@@ -148,19 +186,24 @@ def _dimensions(shape: Sequence[int]) -> str:
     return r" \times ".join(map(str, shape))
 
 
-def _constant(node: Constant) -> Piece:
+def _kind(node: Constant) -> str:
+    return str(node).strip("<>").split()[-1]
+
+
+def _constant(node: Constant, legend: _Legend | None) -> Piece:
     if node._name is not None:
-        return _name(node._name)
+        return Piece(r"\mathbf{1}") if node._name == "1" else _name(node._name)
     if not node.shape:
         return number(float(node.data))
-    if isinstance(node.data, np.ndarray) and node.ndim <= 2 and node.size and max(node.shape) <= 4:
+    if is_written_out(node):
         rows = [" & ".join(number(entry).text for entry in row) for row in node.data.reshape(node.shape[0], -1)]
         return Piece(r"\begin{bmatrix} " + r" \\ ".join(rows) + r" \end{bmatrix}")
-    kind = str(node).strip("<>").split()[-1]
-    return Piece(rf"\mathsf{{{kind}}}_{{{_dimensions(node.shape)}}}", SCRIPTED)
+    if legend is not None:
+        return legend.symbol(node)
+    return Piece(rf"\mathsf{{{_kind(node)}}}_{{{_dimensions(node.shape)}}}", SCRIPTED)
 
 
-def _declaration(variable: Variable) -> str:
+def _declaration(variable: Variable, legend: _Legend) -> str:
     """The variable with its space and its attributes."""
     name, shape = _name(variable.name()).text, variable.shape
     if variable.has("symmetric", "PSD", "NSD"):
@@ -171,8 +214,8 @@ def _declaration(variable: Variable) -> str:
         space = r"\mathbb{R}" + (f"^{{{_dimensions(shape)}}}" if shape else "")
     lower, upper = variable.bounds
     notes = [rf"{name} \geq 0"] * variable.has("nonneg", "pos") + [rf"{name} \leq 0"] * variable.has("nonpos", "neg")
-    notes += [] if lower is None else [rf"{name} \geq {typeset(lower)}"]
-    notes += [] if upper is None else [rf"{name} \leq {typeset(upper)}"]
+    notes += [] if lower is None else [rf"{name} \geq {_Typesetter(legend).piece(lower, 0).text}"]
+    notes += [] if upper is None else [rf"{name} \leq {_Typesetter(legend).piece(upper, 0).text}"]
     notes += [r"\text{diagonal}"] * variable.has("diag")
     notes += [r"\text{sparse}"] * (variable.attributes["sparsity"] is not None)
     return rf"{name} \in {space}" + (r"\ \left(" + r",\ ".join(notes) + r"\right)" if notes else "")
@@ -201,11 +244,11 @@ def _from_text(text: str, args: Sequence[Piece]) -> str:
 
 
 class _Typesetter:
-    def __init__(self) -> None:
-        self.allowance = MOST_NODES
+    def __init__(self, legend: _Legend | None = None) -> None:
+        self.allowance, self.legend = MOST_NODES, legend
 
     def constraint(self, constraint: Constraint) -> str:
-        sides = [_Typesetter().piece(arg, 0).text for arg in constraint.args]
+        sides = [_Typesetter(self.legend).piece(arg, 0).text for arg in constraint.args]
         if isinstance(constraint, Equality):
             return f"{sides[0]} = {sides[1]}"
         if isinstance(constraint, Inequality):
@@ -219,7 +262,7 @@ class _Typesetter:
         if isinstance(node, Leaf):
             return _name(node.name())
         if isinstance(node, Constant):
-            return _constant(node)
+            return _constant(node, self.legend)
         self.allowance -= 1
         if depth >= DEEPEST or self.allowance < 0:
             return DOTS
@@ -307,6 +350,11 @@ def _call(node: Expression, args: list[Piece]) -> Piece:
         return Piece(rf"\sum {first.at(OPEN)}", OPEN)
     if power := re.fullmatch(rf"square\(#\)|power\(#, (-?{_NUMBER})\)", call):
         return Piece(f"{_base(first)}^{{{number(float(power[1] or 2)).text}}}", SCRIPTED)
+    if order := re.fullmatch(rf"pnorm\(#, (-?{_NUMBER})\)", call):
+        name = "F" if order[1] == "2" else rf"\operatorname{{vec}}, {order[1]}"
+        return Piece(rf"\left\|{first.text}\right\|_{{{name if node.args[0].is_matrix() else order[1]}}}", SCRIPTED)
+    if call == "matrix_frac(#, \0" + "1\0)" and node.args[0].ndim == 1:
+        return Piece(rf"{_transposed(first).text} {_base(args[1])}^{{-1}} {first.at(SCRIPTED)}", PRODUCT)
     if call == "quad_form(#, \0" + "1\0)":
         return Piece(rf"{_transposed(first).text} {args[1].at(PRODUCT)} \, {first.at(SCRIPTED)}", PRODUCT)
     return Piece(_from_text(text, args))

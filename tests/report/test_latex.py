@@ -110,6 +110,18 @@ def test_long_deep_and_shared_expressions_are_cut_short():
         assert "dots" in latex and len(latex) < 3000
 
 
+def test_unnamed_data_gets_distinct_symbols_and_a_legend():
+    first, second, b = np.ones((7, 5)), np.zeros((7, 5)), am.Variable(7, "b")
+    problem = am.Problem(am.Minimize(np.ones(5) @ x), [first @ x <= np.ones(7), second @ x == b, first @ y >= A[0, 0]])
+    latex = re.sub(r"\\,| ", "", problem._repr_latex_())
+    assert_well_formed(latex)
+    for part in (r"c^\topx", r"Bx\leqd", "Cx=b", "By", r"B\in\mathbb{R}^{7\times5}", r"d\in\mathbb{R}^{7}"):
+        assert part in latex
+    assert latex.count(r"B\in") == 1
+    assert r"C^\top\nu" in re.sub(r"\\,| ", "", problem.dual()._repr_latex_())
+    assert "with data" in expression_latex(first @ x) and "with data" in constraint_latex(first @ x <= 1)
+
+
 def test_problem():
     p = am.Variable(5, "p", bounds=[0, 2])
     latex = am.Problem(am.Maximize(am.sum(p)), [p[0] <= i for i in range(100)])._repr_latex_()

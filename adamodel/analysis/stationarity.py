@@ -1,0 +1,127 @@
+"""The smallest subgradient of the Lagrangian at a point, and the multipliers that were not given.
+
+Where every atom is differentiable, this is the chain rule. What is left (kinks, attributes, indicators and constraints
+without a dual value) goes into a proximal step, whose move divided by its length is the smallest subgradient nearby.
+The step is kept within NEARBY of the point, so that an answer which misses a kink by rounding still counts as on it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from adamodel._typing import Array
+from adamodel.analysis.chain import Chain, orientation
+from adamodel.analysis.keeping import primal_dual_point, solve_quietly, values_kept
+from adamodel.atoms.base import Atom
+from adamodel.atoms.quadratic import sum_squares
+from adamodel.error import SolverError
+from adamodel.expressions.arithmetic import multiply
+from adamodel.expressions.base import Expression
+from adamodel.expressions.constraints import Constraint
+from adamodel.expressions.leaves import Variable
+from adamodel.expressions.reductions import Sum
+
+NEARBY = 1e-4  # relative to the variables
+KINK = 0.02  # a slope that changes by this share within NEARBY is taken to jump
+MOST_STEPS = 8
+
+Minimizing = Callable[[Expression, Sequence[Constraint]], Any]  # makes a Problem
+
+
+class Stationarity:
+    """For the Lagrangian Σ ⟨weight, node⟩ over the `seeds`.
+
+    `units` is the size of each entry of each variable, by id. `scale` is how much the Lagrangian's largest term
+    changes over such a distance, and is what the residuals are small beside.
+    """
+
+    def __init__(self, chain: Chain, variables: Sequence[Variable], seeds: Sequence[tuple[Expression, Any]]) -> None:
+        self.chain, self.variables = chain, [variable for variable in variables if variable.size]
+        self.point = {id(v): np.array(v.value, dtype=float) for v in self.variables}
+        largest = max((np.abs(value).max() for value in self.point.values()), default=0.0)
+        self.units = {key: np.maximum(np.abs(value), min(largest, 1.0) or 1.0) for key, value in self.point.items()}
+        random = np.random.default_rng(0)
+        moves = [
+            {key: NEARBY * unit * random.uniform(-1, 1, unit.shape) for key, unit in self.units.items()} for _ in "ab"
+        ]
+        self._around = [chain.at({k: self.point[k] + s * move[k] for k in move}) for move in moves for s in (1.0, -1.0)]
+        self._kinks: list[Expression] = []
+        self.gradient = self._by_variable(chain.pull(seeds, self._smooth_part))
+        self.scale = self._scale(seeds)
+        self.duals: dict[int, Any] = {}
+        self.of_attributes: dict[int, list[Any]] = {}
+
+    def _by_variable(self, weights: dict[int, Array]) -> dict[int, Array]:
+        """Of a symmetric or sparse variable, only the part along which it can move."""
+        found = {}
+        for variable in self.variables:
+            (count, layout), weight = variable.layout(), weights.get(id(variable), np.zeros(variable.size))
+            found[id(variable)] = layout.forward(layout.adjoint(weight, max(count, 1))).reshape(variable.shape)
+        return found
+
+    def _smooth_part(self, node: Expression, weight: Array) -> Array | None:
+        """Set the kinked entries of an atom aside. With a weight of the wrong sign, any subgradient has to do."""
+        if not isinstance(node, Atom) or (orientation(node) * weight < 0).any():
+            return weight
+        kinked = self._kinked(node)
+        if kinked.any():
+            self._kinks.append(Sum(multiply((weight * kinked).reshape(node.shape), node)))
+        return None if kinked.all() else weight * ~kinked
+
+    def _kinked(self, atom: Atom) -> Array:
+        kinked = np.full(atom.size, id(atom) in self.chain.constrained)
+        if kinked.all() or self.chain.is_linear(atom) or (atom.has_oracle and atom.oracle().smooth):
+            return kinked
+        for index, (child, map_) in enumerate(self.chain.links(atom)):
+            probe = np.cos(np.arange(child.size)) + 2
+            slope, size = map_.forward(probe), np.sqrt(map_.squared_forward(probe**2))
+            if not np.isfinite(slope).all():
+                return np.full(atom.size, True)
+            for other in self._around:
+                kinked |= ~(np.abs(other.links(atom)[index][1].forward(probe) - slope) <= KINK * size / child.size)
+        return kinked
+
+    def _scale(self, seeds: Sequence[tuple[Expression, Any]]) -> float:
+        def reachable(node: Expression, weight: Array) -> Array | None:
+            return None if id(node) in self.chain.constrained and not self.chain.is_linear(node) else weight
+
+        squares = self.chain.pull([(node, np.square(weight)) for node, weight in seeds], reachable, "squared_adjoint")
+        here, near = (self._by_variable(chain.pull(seeds, reachable)) for chain in (self.chain, self._around[0]))
+        sizes = [abs(float(np.sum(weight * self.chain.values[id(node)]))) for node, weight in seeds[:1]]
+        for key, square in self._by_variable(squares).items():
+            # Terms also cancel inside one gradient, as at an exact fit, and then curvature is all there is to see.
+            bending = 0.0 if self._kinks else np.abs(near[key] - here[key]) / NEARBY
+            sizes.append(np.nan_to_num(self.units[key] * np.fmax(np.sqrt(square), bending), posinf=0.0).max())
+        return max(size for size in [*sizes, 0.0] if np.isfinite(size)) or 1.0
+
+    def complete(self, unpriced: Sequence[Constraint], minimizing: Minimizing) -> None:
+        """Choose the subgradients, and the multipliers of `unpriced` and of the attributes, to shorten `gradient`."""
+        if not (self._kinks or unpriced or any(v.domain for v in self.variables)):
+            return
+        moves = [(v - self.point[id(v)], self.gradient[id(v)]) for v in self.variables]
+        lagrangian = sum([*self._kinks, *(Sum(multiply(slope, move)) for move, slope in moves)])
+        step = max(unit.max() for unit in self.units.values()) ** 2 / self.scale
+        for _ in range(MOST_STEPS):
+            problem = minimizing(lagrangian + sum(sum_squares(move) for move, _ in moves) / (2 * step), unpriced)
+            with values_kept(problem):
+                if not solve_quietly(problem, tol=1e-10, max_iters=20_000):
+                    raise SolverError(
+                        f"kkt() could not find the smallest subgradient: that solve ended as {problem.status}. "
+                        "Check that the values lie in the domain of every atom."
+                    )
+                moved = {id(v): v.value - self.point[id(v)] for v in self.variables}
+            reach = max(np.abs(moved[key] / unit).max() for key, unit in self.units.items())
+            if reach <= NEARBY:
+                break
+            step *= 0.5 * NEARBY / reach
+        else:
+            step /= 0.5 * NEARBY / reach
+        self.gradient = {key: 0.0 - move / step for key, move in moved.items()}
+        canonical = problem._prepared[0]
+        self.duals = canonical.duals(*primal_dual_point(problem))
+        for rule in canonical.lifted.rules:
+            if isinstance(rule.origin, Variable):
+                self.of_attributes.setdefault(id(rule.origin), []).append(self.duals.get(id(rule.constraint)))

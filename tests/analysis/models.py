@@ -1,0 +1,43 @@
+"""A small model around each sample of each atom."""
+
+import numpy as np
+import pytest
+from test_atoms import SAMPLES
+
+import adamodel as am
+
+
+def usable(sample):
+    built = sample.build(am)[0]
+    roots = built.args if isinstance(built, am.Constraint) else [built]
+    return built.is_dcp() and built.variables() and not any(getattr(root, "holds_complex", False) for root in roots)
+
+
+USABLE = [sample for sample in SAMPLES if usable(sample)]
+
+
+def each(samples):
+    return pytest.mark.parametrize("sample", samples, ids=[f"{sample.name}-" for sample in samples])
+
+
+def one_of_each_name(samples):
+    return list({sample.name: sample for sample in reversed(samples)}.values())
+
+
+def model_around(sample, role, centre=lambda value: value):
+    """The point nearest to the sample's values, with its atom as a "cost" or in a "bound". None if it has no such role."""
+    built, variables = sample.build(am)
+    distance = sum(am.sum_squares(variable - centre(variable.value)) for variable in variables)
+    if isinstance(built, am.Constraint):
+        return am.Problem(am.Minimize(distance), [built]) if role == "bound" else None
+    convex = built if built.is_convex() else -built
+    if role == "cost":
+        weights = np.linspace(0.5, 1.5, convex.size).reshape(convex.shape) if convex.size > 1 else 0.7
+        return am.Problem(am.Minimize(distance + am.sum(am.multiply(weights, convex))))
+    if not np.isfinite(convex.value).all() or "indicator" in sample.name:
+        return None
+    # A level between the value here and at a point with a smaller one can be met with room to spare.
+    here, nearer = np.array(convex.value), am.Problem(am.Minimize(distance + am.sum(convex)))
+    nearer.solve()
+    level = np.maximum((here + convex.value) / 2, convex.value + 1e-2)
+    return am.Problem(am.Minimize(distance), [convex <= level])
