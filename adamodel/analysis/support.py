@@ -12,7 +12,7 @@ from adamodel.expressions.base import Expression
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 
-_REACHES = 4.0 ** np.arange(-4, 13)  # how far a point is pushed along the direction before it is projected back
+_REACHES = 16.0 ** np.arange(0, 7)  # how far a point is pushed along the direction before it is projected back
 _GROWTH = 1e-5  # a point that still moves by this share of the push is on its way to infinity
 
 

@@ -45,7 +45,7 @@ def signature(sample):
     if isinstance(built, am.Constraint):
         return sample.name, built.args[-1].ndim
     nodes = atoms_reached(built)
-    return frozenset((type(n), getattr(n, "p", None), n.size > 1 and isinstance(n, Atom)) for n in nodes), sample.name
+    return frozenset((type(n), getattr(n, "p", None), n.size > 1 and isinstance(n, Atom)) for n in nodes)
 
 
 DISTINCT = list({signature(sample): sample for sample in USABLE}.values())
