@@ -25,7 +25,7 @@ def one_of_each_name(samples):
 
 
 def model_around(sample, role, centre=lambda value: value):
-    """The point nearest to the sample's values, with its atom as a "cost" or in a "bound". None if it has no such role."""
+    """The point nearest to the sample's values, with its atom as a "cost" or in a "bound"; or None."""
     built, variables = sample.build(am)
     distance = sum(am.sum_squares(variable - centre(variable.value)) for variable in variables)
     if isinstance(built, am.Constraint):
