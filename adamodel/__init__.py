@@ -35,7 +35,7 @@ from adamodel.model.outcome import INFEASIBLE, OPTIMAL, OPTIMAL_INACCURATE, UNBO
 from adamodel.model.problem import Problem
 
 if _TYPE_CHECKING:
-    from adamodel.bridge import from_cvxpy, register_with_cvxpy
+    from adamodel.bridge import from_cvxpy, register_with_cvxpy, unregister_from_cvxpy
     from adamodel.custom import check_atom, custom_atom, elementwise
     from adamodel.model.comparison import compare
     from adamodel.solvers.direct import solve_oracles
@@ -44,6 +44,7 @@ else:
     _HOMES = {
         "from_cvxpy": "bridge",
         "register_with_cvxpy": "bridge",
+        "unregister_from_cvxpy": "bridge",
         "compare": "model.comparison",
         "check_atom": "custom",
         "custom_atom": "custom",
@@ -97,6 +98,7 @@ __all__ = [
     "installed_solvers",
     "register_with_cvxpy",
     "solve_oracles",
+    "unregister_from_cvxpy",
 ]
 __all__ += [name for family in _atoms.FAMILIES for name in family.__all__]
 __all__ += _CVXPY_SOLVERS

@@ -1,17 +1,27 @@
-"""`problem.solve(method="adamodel")` for a CVXPY problem, and the way back for its answer."""
+"""One solve of a CVXPY problem, through its twin."""
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
-import scipy.sparse as sp
-
+from adamodel import error as errors
+from adamodel.bridge.results import hand_back
 from adamodel.bridge.translation import Translation, import_cvxpy
-from adamodel.error import DCPError, DGPError, DQCPError, ParameterError, SolverError
+from adamodel.error import DCPError
+from adamodel.model.options import Options
 from adamodel.model.problem import Problem
+
+CITATION = """@misc{adamodel_methods,
+  author = {Latafat, Puya and Themelis, Andreas and Stella, Lorenzo and Patrinos, Panagiotis},
+  title = {Adaptive proximal algorithms for convex optimization under local {L}ipschitz continuity of the gradient},
+  eprint = {2301.04431},
+  archivePrefix = {arXiv},
+}"""
 
 # Kept beside the CVXPY problem and not on it, so that it pickles as before, and dropped when that problem is.
 _translations: WeakKeyDictionary[Any, Translation] = WeakKeyDictionary()
@@ -23,63 +33,93 @@ def from_cvxpy(problem: Any) -> Problem:
     Its variables are new and have the same names, so `var_dict` finds them; its constraints are in the same order.
     Its parameters are views of CVXPY's: setting either sets both. Solving it leaves CVXPY's variables alone.
     """
-    return Translation(problem).problem
+    return _translated(problem).problem
 
 
-def register_with_cvxpy() -> None:
-    """Let a CVXPY problem be solved by `problem.solve(method="adamodel", ...)`, with adamodel's options."""
-    import_cvxpy().Problem.register_solve("adamodel", _solve)
-
-
-def _solve(source: Any, *args: Any, **options: Any) -> float:
+def _translated(source: Any) -> Translation:
+    """CVXPY's own findings are slow to get, so they are asked for only where ours fall short."""
     try:
-        return _solve_twin(source, args, options)
-    except (
-        DCPError,
-        DGPError,
-        DQCPError,
-        ParameterError,
-        SolverError,
-    ) as error:  # the caller's `except` clauses name CVXPY's classes
-        raise getattr(import_cvxpy().error, type(error).__name__)(*error.args) from error
+        translation = Translation(source)
+    except DCPError:
+        return Translation(source, trusting=True)
+    return translation if translation.problem.is_dcp() else Translation(source, trusting=True)
 
 
-def _solve_twin(source: Any, args: tuple[Any, ...], options: dict[str, Any]) -> float:
+def _kept_translation(source: Any) -> Translation:
+    if source not in _translations:
+        _translations[source] = _translated(source)
+    return _translations[source]
+
+
+def _own_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Without what only CVXPY's `solve` knows, or under our names."""
+    options = dict(options)
+    if isinstance(solver := options.get("solver"), str) and solver.lower() == "adamodel":
+        del options["solver"]
+    if "solver_verbose" in options:
+        options["verbose"] = options.pop("solver_verbose")
+    if options.get("qcp"):
+        options.pop("max_iters_interval_search", None)
+        if "eps" in options:
+            options.setdefault("tol", options.pop("eps"))
+    return options
+
+
+def refusal(source: Any, options: dict[str, Any]) -> str | None:
+    """Why this solve is for CVXPY's own solvers. None if it is for us, or if CVXPY would refuse it too."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the solve gives them
+            chosen = Options.checked({key: value for key, value in _own_options(options).items() if key != "solver"})
+        twin = _kept_translation(source).problem
+    except (NotImplementedError, ValueError, DCPError) as error:
+        return str(error)
+    rules = "is_dgp" if chosen.gp else "is_dqcp" if chosen.qcp else "is_dcp"
+    if not getattr(twin, rules)() and getattr(source, rules)():
+        return f"it passes CVXPY's {rules}() but not adamodel's."
+    return None
+
+
+@contextmanager
+def _errors_of_cvxpy() -> Iterator[None]:
+    """The caller's `except` clauses name CVXPY's classes."""
+    try:
+        yield
+    except tuple(getattr(errors, name) for name in errors.__all__) as error:
+        name = next(name for name in errors.__all__ if isinstance(error, getattr(errors, name)))
+        raise getattr(import_cvxpy().error, name)(*error.args) from error
+
+
+def solve(source: Any, *args: Any, **options: Any) -> float:
     started = perf_counter()
-    if (translation := _translations.get(source)) is None:
-        translation = _translations[source] = Translation(source)
-    else:
+    if options.get("bibtex") and options.get("verbose"):
+        print(CITATION)
+    with _errors_of_cvxpy():
+        translation = _kept_translation(source)
         translation.read_values()
-    twin, translating = translation.problem, perf_counter() - started
-    twin.status = twin.solver_stats = None
-    try:
-        return twin.solve(*args, **options)
-    finally:
-        if twin.status is not None and twin.solver_stats is not None:  # as after Ctrl-C, which keeps the last point
-            _hand_back(translation, source, translating)
+        twin, translating = translation.problem, perf_counter() - started
+        twin.status = twin.solver_stats = None
+        try:
+            return twin.solve(*args, **_own_options(options))
+        finally:
+            if twin.status is not None and twin.solver_stats is not None:  # as after Ctrl-C, which keeps the last point
+                hand_back(translation, source, translating)
 
 
-def _hand_back(translation: Translation, source: Any, translating: float) -> None:
-    from cvxpy.problems.problem import SolverStats
-    from cvxpy.reductions.solution import Solution
-
-    twin, stats, primal, dual = translation.problem, translation.problem.solver_stats, {}, {}
-    assert stats is not None
-    for variable, ours in translation.variables:
-        value = None if ours.value is None else np.array(ours.value)
-        if value is not None:
-            primal[variable.id] = value = sp.dia_array(value) if ours.has("diag") else value
-        variable.save_value(value)
-    for constraint, rule in zip(source.constraints, twin.constraints, strict=True):
-        holders, value = constraint.dual_variables, rule.dual_value
-        for holder, part in zip(holders, value if isinstance(value, list) else [value] * len(holders), strict=True):
-            holder.save_value(part)
-        if value is not None:
-            dual[constraint.id] = value
-    # CVXPY's `unpack` would evaluate the objective again, by recursion, and has no place for the statistics.
-    setup_time = translating + stats.setup_time
-    extra = {"polish_iters": stats.polish_iters, "message": twin.message, "history": twin.history}
-    source._status, source._value = twin.status, twin.value
-    source._solution = Solution(twin.status, twin.value, primal, dual, {})
-    source._solver_stats = SolverStats(stats.solver_name, stats.solve_time, setup_time, stats.num_iters, extra)
-    source._compilation_time, source._solve_time = setup_time, stats.solve_time
+def differentiate(source: Any, method: str) -> bool:
+    """Run `backward` or `derivative` on the twin. Returns False if the last solve of the problem was not ours."""
+    translation = _translations.get(source)
+    if translation is None or translation.solution is None or translation.solution is not source.solution:
+        return False
+    parameters = [(mirror.source, mirror) for mirror in translation.problem.parameters() if hasattr(mirror, "source")]
+    if hidden := next((theirs for theirs, _ in parameters if theirs.args), None):
+        raise NotImplementedError(f"adamodel cannot differentiate `{hidden}`. Put one Parameter in its place.")
+    given, found = (translation.variables, parameters)[:: 1 if method == "backward" else -1]
+    field = "gradient" if method == "backward" else "delta"
+    for theirs, ours in given:
+        setattr(ours, field, getattr(theirs, field))
+    with _errors_of_cvxpy():
+        getattr(translation.problem, method)()
+    for theirs, ours in found:
+        setattr(theirs, field, getattr(ours, field))
+    return True

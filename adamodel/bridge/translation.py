@@ -10,10 +10,12 @@ from adamodel.atoms.complex import real
 from adamodel.atoms.entrywise import broadcast
 from adamodel.bridge.leaves import Mirror, current_value, twin_variable
 from adamodel.bridge.rules import COMPARISONS, ENTRYWISE, FURTHER_OPERAND, RULES, negated
+from adamodel.bridge.trust import with_findings
 from adamodel.expressions.arithmetic import Add
 from adamodel.expressions.base import Expression, cast
 from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Constant, Variable
+from adamodel.expressions.products import MatMul
 from adamodel.expressions.shaping import Broadcast, Reshaped
 from adamodel.expressions.traversal import postorder
 from adamodel.model.objectives import Maximize, Minimize
@@ -68,17 +70,25 @@ class Translation:
 
     The twin of a node may be narrower than the node, if it broadcasts to it. It is spread out only where it must be,
     since `2 * x` is then a multiple and `x <= 1` a bound, as if they had been written here.
+
+    With `trusting`, each twin also gets what CVXPY has found of its node.
     """
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, trusting: bool = False) -> None:
         cvxpy = import_cvxpy()
         if not isinstance(source, cvxpy.Problem):
             raise TypeError(f"Expected a cvxpy.Problem, not {type(source).__module__}.{type(source).__name__}.")
         self.variables: list[tuple[Any, Variable]] = []
+        self.solution: Any = None  # the last one that was handed back
         twins: dict[int, Any] = {}
         objective, constraints = source.objective.args[0], source.constraints
         for node in postorder([objective, *constraints], lambda node: self._operands(cvxpy, node)):
-            twins[id(node)] = self._twin(cvxpy, node, twins)
+            if trusting and _kind(node) == "QuadForm" and not node.is_dcp():  # it may yet be a posynomial
+                x, matrix = (twins[id(arg)] for arg in node.args)
+                twin = Reshaped(MatMul(x.flatten("C"), MatMul(matrix, x.flatten("C"))), node.shape)
+            else:
+                twin = self._twin(cvxpy, node, twins)
+            twins[id(node)] = with_findings(node, twin) if trusting and isinstance(twin, Expression) else twin
         direction = Maximize if isinstance(source.objective, cvxpy.Maximize) else Minimize
         self.problem = Problem(direction(twins[id(objective)]), [twins[id(rule)] for rule in constraints])
         self.read_values()

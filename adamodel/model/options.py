@@ -21,7 +21,7 @@ CVXPY_SOLVERS = (  # noqa: SIM905  (as a list, this takes thirty lines)
     "MPAX NAG OSQP PDLP PIQP PROXQP QOCO QPALM SCIP SCIPY SCS SDPA XPRESS"
 ).split()
 _REFUSED = {"nlp": "nonconvex programs"}
-_IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend")  # they steer CVXPY's compiler and do not change the answer
+_IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend", "bibtex")  # they steer CVXPY, and do not change the answer
 FINISHES = ("newton", "barrier")
 _warned: set[str] = set()
 

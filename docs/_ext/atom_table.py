@@ -15,6 +15,7 @@ VECTOR, MATRIX, DATA = am.Variable(4), am.Variable((4, 4)), np.eye(4)
 POSITIVE = am.Variable((4, 4), pos=True)
 
 NOT_ATOMS = {
+    "unregister_from_cvxpy",
     *("Constant", "Constraint", "Expression", "Maximize", "Minimize", "Parameter", "Problem", "Variable"),
     *(
         "CallbackParam",

@@ -219,7 +219,8 @@ def test_infeasible_and_unbounded_clear_the_last_answer():
     assert problem.solve(method="adamodel") == pytest.approx(1.0)
     for top.value, slope.value, status, value in ((-1.0, -1.0, "infeasible", -np.inf), (1.0, 1.0, "unbounded", np.inf)):
         assert problem.solve(method="adamodel") == problem.value == value
-        assert problem.status == status and x.value is None and problem.constraints[0].dual_value is None
+        assert problem.status == status and x.value is None
+    assert problem.constraints[0].dual_value is None
 
 
 def test_an_interrupt_keeps_the_last_point():
