@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -79,12 +79,12 @@ class LinOp:
             total += as_dense(weighted_gram((self if step >= height else self.rows(span)).explicit(), roots[span]))
         return total
 
-    def norm(self) -> float:
-        """The largest singular value."""
+    def norm(self, tick: Callable[[], object] | None = None) -> float:
+        """The largest singular value. `tick` is called between products, and may raise to give up."""
         height, width = self.shape
         if min(height, width) == 0:
             return 0.0
-        if min(height, width) <= 100 and self.entries <= 1e7:
+        if min(height, width) <= 100 and self.entries <= (1e7 if self.sliceable else 1e5):
             matrix = self.explicit()
             gram = matrix.T @ matrix if width <= height else matrix @ matrix.T
             return float(np.sqrt(max(np.linalg.eigvalsh(as_dense(gram))[-1], 0.0)))
@@ -93,7 +93,13 @@ class LinOp:
         start = np.random.default_rng(0).standard_normal(width)
         if width == 1 or not self.forward(start).any():
             return float(np.linalg.norm(self.forward(np.ones(width))))
-        normal = LinearOperator((width, width), matvec=lambda x: self.adjoint(self.forward(x.ravel())), dtype=float)
+
+        def product(x: Array) -> Array:
+            if tick is not None:
+                tick()
+            return self.adjoint(self.forward(x.ravel()))
+
+        normal = LinearOperator((width, width), matvec=product, dtype=float)
         return float(np.sqrt(eigsh(normal, k=1, v0=start, tol=1e-6, return_eigenvectors=False)[0]))
 
 

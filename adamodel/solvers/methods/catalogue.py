@@ -13,6 +13,7 @@ from adamodel._typing import Array
 from adamodel.error import SolverError
 from adamodel.solvers.methods.adapdm import adapdm, largest_stepsize
 from adamodel.solvers.methods.adapgm import adapgm
+from adamodel.solvers.methods.anchored import anchored
 from adamodel.solvers.methods.restarts import restarted
 from adamodel.solvers.methods.rivals.lipschitz import lipschitz_constant, unbounded_loss
 from adamodel.solvers.methods.rivals.primal_dual import (
@@ -34,11 +35,13 @@ from adamodel.solvers.methods.stepsizes import (
 from adamodel.solvers.settings import METHOD_OPTIONS, Settings
 from adamodel.solvers.split import Point, SplitForm
 
+Tick = Callable[[], object] | None  # called during a long start, and may raise to give up
+
 
 @dataclass(frozen=True)
 class Method:
     name: str
-    start: Callable[[SplitForm, Array, Array, Settings], Iterator[Point]]
+    start: Callable[[SplitForm, Array, Array, Settings, Tick], Iterator[Point]]
     takes_h: bool
     options: tuple[str, ...] = ("gamma0",)
     needs_lipschitz: bool = False
@@ -69,9 +72,9 @@ class Method:
                 f"for {loss.formula}. Give the stepsize as gamma0, or use an adaptive method: solver='auto'."
             )
 
-    def iterates(self, split: SplitForm, x: Array, y: Array, settings: Settings) -> Iterator[Point]:
+    def iterates(self, split: SplitForm, x: Array, y: Array, settings: Settings, tick: Tick = None) -> Iterator[Point]:
         self.check(split, settings)
-        return self.start(split, x, y, settings)
+        return self.start(split, x, y, settings, tick)
 
 
 def _first_stepsize(split: SplitForm, x: Array, settings: Settings, guess: float = 1.0) -> float:
@@ -81,7 +84,7 @@ def _first_stepsize(split: SplitForm, x: Array, settings: Settings, guess: float
     return first_stepsize(split, x, guess, inf) if settings.plain else first_stepsize(split, x, guess)
 
 
-def _start_adapgm(split: SplitForm, x: Array, y: Array, settings: Settings) -> Iterator[Point]:
+def _start_adapgm(split: SplitForm, x: Array, y: Array, settings: Settings, tick: Tick) -> Iterator[Point]:
     rule = RULES[settings.rule or ("paper" if settings.plain else "qr")]
     if settings.pi is not None:
         rule = partial(rule, pi=settings.pi)
@@ -90,20 +93,27 @@ def _start_adapgm(split: SplitForm, x: Array, y: Array, settings: Settings) -> I
     return adapgm(split, x, _first_stepsize(split, x, settings), rule)
 
 
-def _primal_dual_start(split: SplitForm, x: Array, settings: Settings, linesearch: bool) -> tuple[float, float, float]:
+def _primal_dual_start(
+    split: SplitForm, x: Array, settings: Settings, tick: Tick, linesearch: bool
+) -> tuple[float, float, float]:
     """γ₀, t and η₀."""
     t = settings.t or 1.0
     if settings.plain and settings.norm_A is not None:
         eta = settings.norm_A
     else:
-        eta = (rough_norm(split) or 1.0) if linesearch else split.A.norm()
+        eta = (rough_norm(split) or 1.0) if linesearch else split.A.norm(tick)
     largest = largest_stepsize(t, eta)
     guess = largest if settings.plain and largest < inf else min(largest, 1e3)
     return min(_first_stepsize(split, x, settings, guess), largest), t, eta
 
 
-def _start_adapdm(split: SplitForm, x: Array, y: Array, settings: Settings, linesearch: bool) -> Iterator[Point]:
-    gamma, t, eta = _primal_dual_start(split, x, settings, linesearch)
+def _start_adapdm(
+    split: SplitForm, x: Array, y: Array, settings: Settings, tick: Tick, linesearch: bool
+) -> Iterator[Point]:
+    chosen = settings.plain or settings.t is not None or settings.gamma0 is not None
+    if not chosen and split.has_h and split.size and split.f.is_quadratic:
+        return anchored(split, x, y, None if linesearch else split.A.norm(tick))
+    gamma, t, eta = _primal_dual_start(split, x, settings, tick, linesearch)
     if settings.plain:
         return adapdm(split, x, y, gamma, t, eta, linesearch)
     return restarted(split, x, y, gamma, t, eta, linesearch, tune_t=settings.t is None)
@@ -118,27 +128,29 @@ def rough_norm(split: SplitForm) -> float:
 def _proximal_gradient_rival(
     name: str, method: Callable[[SplitForm, Array, float], Iterator[Point]], constant: bool = False
 ) -> Method:
-    def start(split: SplitForm, x: Array, y: Array, settings: Settings) -> Iterator[Point]:
+    def start(split: SplitForm, x: Array, y: Array, settings: Settings, tick: Tick) -> Iterator[Point]:
         if constant and settings.gamma0 is None:
-            return method(split, x, 1 / (lipschitz_constant(split.f) or 1.0))
+            return method(split, x, 1 / (lipschitz_constant(split.f, tick) or 1.0))
         return method(split, x, _first_stepsize(split, x, settings))
 
     return Method(name, start, takes_h=False, needs_lipschitz=constant)
 
 
-def _start_constant(split: SplitForm, x: Array, y: Array, settings: Settings, gradient_steps: bool) -> Iterator[Point]:
+def _start_constant(
+    split: SplitForm, x: Array, y: Array, settings: Settings, tick: Tick, gradient_steps: bool
+) -> Iterator[Point]:
     """CV, or PDHG, whose stepsize f does not limit."""
-    lipschitz = lipschitz_constant(split.f) if gradient_steps else 0.0
+    lipschitz = lipschitz_constant(split.f, tick) if gradient_steps else 0.0
     if lipschitz == inf and settings.gamma0 is not None:
         lipschitz = 1 / settings.gamma0
-    norm = settings.norm_A if settings.plain and settings.norm_A is not None else split.A.norm()
+    norm = settings.norm_A if settings.plain and settings.norm_A is not None else split.A.norm(tick)
     gamma, t = constant_stepsizes(lipschitz, norm, settings.t)
     gamma = min(gamma, settings.gamma0 or inf)
     return (condat_vu if gradient_steps else pdhg)(split, x, y, gamma if gamma < inf else 1.0, t)
 
 
-def _start_malitsky_pock(split: SplitForm, x: Array, y: Array, settings: Settings) -> Iterator[Point]:
-    gamma, t, _ = _primal_dual_start(split, x, settings, linesearch=True)
+def _start_malitsky_pock(split: SplitForm, x: Array, y: Array, settings: Settings, tick: Tick) -> Iterator[Point]:
+    gamma, t, _ = _primal_dual_start(split, x, settings, tick, linesearch=True)
     return malitsky_pock(split, x, y, gamma, t)
 
 

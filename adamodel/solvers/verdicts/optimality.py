@@ -5,12 +5,15 @@ For x ∈ dom g with s ∈ ∂g(x), and y ∈ ∂h(z), convexity gives for every
     objective(x) − optimum ≤ [h(Ax) − h(z) − y·(Ax − z)] + (∇f(x) + s + Aᵀy)·(x − x*).
 
 A point passes when this bound, with |x| standing in for |x − x*|, is small beside the objective, and when each entry
-of both residuals is small beside the terms that it is the sum of. All of it is measured on the scaled problem, where
-typical entries are near 1, so no change of units can make a test pass. The user's own units can only make it stricter.
+of both residuals is small beside the terms that it is the sum of. Among many entries of the dual residual a few always
+lag; they may, if moving them all much further than any entry is large could not gain the tolerance. All of it is
+measured on the scaled problem, where typical entries are near 1, so no change of units can make a test pass. The
+user's own units can only make it stricter.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import inf, isfinite
 
 import numpy as np
@@ -21,6 +24,7 @@ from adamodel.solvers.split import Point, SplitForm
 
 FLOOR = 1e-4  # of a typical scaled size: what stands in for a quantity whose limit is zero
 ROUNDING = 4e-15
+LAG, FAR = 100.0, 4.0  # an entry may lag by this many tolerances, if that is harmless up to FAR times the largest entry
 
 
 class Optimality:
@@ -40,6 +44,7 @@ class Optimality:
         self.soft = [b for b in split.h.blocks if b.oracle.finite or isinstance(b.oracle, PiecewiseLinear)]
         curvature = split.f.curvature
         self.strongly_convex = curvature is not None and bool(curvature.min(initial=1.0) > 0)
+        self._row_sizes: Array | None = None  # as stale as the objective's size
         self.objective, self.objective_size, self._stale_uses = inf, 0.0, 0
 
     def error(self, point: Point) -> float:
@@ -51,7 +56,7 @@ class Optimality:
             return inf
         # The objective's size changes slowly, so it is evaluated only when the verdict could depend on it.
         self._stale_uses -= 1
-        if self._stale_uses < 0 or gap <= 3 * self.tol * self.objective_size:
+        if self._stale_uses < 0 or gap <= 3 * self.tol * self.objective_size and not self._misses_rows(primal):
             self.measure_objective(point)
         if not isfinite(self.objective):
             return inf
@@ -63,6 +68,10 @@ class Optimality:
             return float(error)
         error = max(error, self._dual_error(point, dual, reach))
         return float(error if error > self.tol else max(error, self._subgradient_error(point)))
+
+    def _misses_rows(self, primal: Array) -> bool:
+        """Whether a constraint is far from met, by the sizes that the rows had lately."""
+        return self._row_sizes is not None and (np.abs(primal) * self.hard / self._row_sizes).max() > 3 * self.tol
 
     def row_noise(self, point: Point) -> float:
         """The rounding in the rows of Ax, in the user's units; or inf if no row misses by `tol` in those units."""
@@ -97,11 +106,18 @@ class Optimality:
         # A large added constant must not excuse a poor point.
         varying = max(abs(self.objective - split.f.constant), 1.0)
         self.objective_size, self._stale_uses = max(min(abs(self.objective), varying), self.objective_floor), 6
+        self._row_sizes = None
 
     def _dual_gap(self, dual: Array, magnitude: Array) -> float:
+        """Where f has a curvature q of its own, an entry r of the residual can gain r²/2q at the most."""
+        curvature = self.split.f.curvature
+        if curvature is None:
+            return float(dual @ magnitude)
         if self.strongly_convex:
-            return min(float(dual @ (dual / self.split.f.curvature)), float(dual @ magnitude))
-        return float(dual @ magnitude)
+            return min(0.5 * float(dual @ (dual / curvature)), float(dual @ magnitude))
+        curved = dual * (curvature > 0)
+        proved = 0.5 * float(curved @ (curved / np.maximum(curvature, 1e-300)))
+        return float((dual - curved) @ magnitude) + min(proved, float(curved @ magnitude))
 
     def _primal_gap(self, point: Point, primal: Array) -> float:
         if not len(primal):
@@ -117,9 +133,11 @@ class Optimality:
         violation, size = np.abs(primal) * self.hard, np.abs(point.z)
         if not exact:
             return float((violation / np.maximum(size, reach)).max())
-        free = np.maximum(self.split.h.row_means(self._row_terms(point)), max(min(reach, 1.0) * 1e-2, FLOOR))
-        in_user_units = np.maximum(np.maximum(size, self.user_rows), 1e-12 / self.tol * free)
-        return float((violation / np.minimum(free, in_user_units)).max())
+        if self._row_sizes is None:
+            free = np.maximum(self.split.h.row_means(self._row_terms(point)), max(min(reach, 1.0) * 1e-2, FLOOR))
+            in_user_units = np.maximum(np.maximum(size, self.user_rows), 1e-12 / self.tol * free)
+            self._row_sizes = np.minimum(free, in_user_units)
+        return float((violation / self._row_sizes).max())
 
     def _dual_error(self, point: Point, dual: Array, reach: float) -> float:
         f = self.split.f
@@ -130,7 +148,7 @@ class Optimality:
             terms = terms + np.abs(f.linear)
         if f.curvature is not None:
             terms = terms + f.curvature * np.abs(point.x if f.center is None else point.x - f.center)
-        error = self._relative(dual, terms, reach)
+        error = self._relative(point, dual, terms, reach)
         if error <= self.tol:  # the remaining terms cost a pass over the data, and can only lower the error
             return error
         squares = np.zeros(f.size)
@@ -140,9 +158,31 @@ class Optimality:
             squares += f.B.squared_adjoint(f.losses.gradient(f.image(point.x)) ** 2)
         if f.Q is not None:
             squares += np.minimum(f.Q.squared_forward(point.x * point.x), (self.objective_size / reach) ** 2)
-        return self._relative(dual, terms + np.sqrt(squares), reach)
+        return self._relative(point, dual, terms + np.sqrt(squares), reach)
 
-    def _relative(self, dual: Array, terms: Array, reach: float) -> float:
+    def _relative(self, point: Point, dual: Array, terms: Array, reach: float) -> float:
         # An entry whose terms all vanish is judged by what moving it as far as any other could gain.
         floor = min(max(terms.max(initial=0.0), FLOOR), self.objective_size / reach)
-        return float((dual / np.maximum(terms, max(floor, ROUNDING / self.tol))).max(initial=0.0))
+        relative = dual / np.maximum(terms, max(floor, ROUNDING / self.tol))
+        worst = float(relative.max(initial=0.0))
+        if not self.tol < worst <= LAG * self.tol:
+            return worst
+        gain = self._largest_gain(point, np.flatnonzero(relative > self.tol), FAR * reach) / self.objective_size
+        return min(worst, max(gain, worst / LAG, float(np.sqrt(relative @ relative / len(relative)))))
+
+    def _largest_gain(self, point: Point, entries: Array, distance: float) -> float:
+        """What the objective could gain if each of these entries moved `distance`, or as far as it can."""
+        lower, upper = (bound[entries] for bound in self._bounds)
+        x, slopes, curvature = point.x[entries], point.dual_residual()[entries], self.split.f.curvature
+        room = np.minimum(np.where(slopes > 0, x - lower, upper - x), distance)
+        if curvature is not None:
+            room = np.minimum(room, 0.5 * np.abs(slopes) / np.maximum(curvature[entries], 1e-300))
+        return float(np.abs(slopes) @ room)
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        lower, upper = np.full(self.split.size, -inf), np.full(self.split.size, inf)
+        for block in self.split.g.blocks:
+            if isinstance(block.oracle, PiecewiseLinear):
+                lower[block.place], upper[block.place] = block.oracle.lower, block.oracle.upper
+        return lower, upper

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import inf
 
 import numpy as np
@@ -42,8 +43,8 @@ class _LargestHessian(LinOp):
         return self.forward(y)
 
 
-def lipschitz_constant(f: Smooth) -> float:
+def lipschitz_constant(f: Smooth, tick: Callable[[], object] | None = None) -> float:
     """Infinite where none is known."""
     if unbounded_loss(f) is not None:
         return inf
-    return _LargestHessian(f).norm() if f.is_curved else 0.0
+    return _LargestHessian(f).norm(tick) if f.is_curved else 0.0

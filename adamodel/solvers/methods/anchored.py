@@ -1,0 +1,130 @@
+"""adaPDM and adaPDM+ for a quadratic f: cycles of reflected steps, each drawn back to the point where it began.
+
+Within a cycle the stepsizes are held, and step k gives the anchor a weight of 1/(k + 1) (Halpern's iteration). If the
+stepsizes are short enough, the k-th step is then at most about 1/k of the way from the anchor. That is checked as the
+cycle goes, so no bound on ‖A‖ or on the curvature is needed. Between cycles the stepsizes adapt.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import inf
+
+from scipy.linalg.blas import daxpy, dscal
+
+from adamodel._typing import Array
+from adamodel.solvers.methods.reflection import Reflection, Steps, Terms, Unread, terms_of
+from adamodel.solvers.methods.screening import Screen
+from adamodel.solvers.methods.tuning import Tuning
+from adamodel.solvers.split import Point, SplitForm
+
+SUFFICIENT, NECESSARY = 0.2, 0.8  # a cycle ends when its step has shrunk to the first, or to the second and grows again
+LONGEST_SHARE, LONGEST_AT_FIRST = 0.2, 8  # or when it has taken this share of all iterations, and this many
+LEEWAY, GROWTH = 4.0, 3.0  # the theory's norm has a term in A that ours lacks, and they can differ by about this much
+RESHAPING_PERIOD = 24  # fewer iterations say too little about single entries
+ESCAPE = 1.2  # by this factor the entries that were left out may lengthen a step
+
+
+class Cycle:
+    def __init__(self, split: SplitForm, terms: Terms, steps: Steps, screen: Screen | None, start: Point, w: Array):
+        self.split, self.screen = split, screen
+        self.whole = self.step = Reflection(terms, steps)
+        self.whole_anchor = self.anchor = self.whole.state(start.x, start.y, w)
+        if screen is not None:
+            own = steps._replace(gamma=steps.gamma[screen.columns], sigma=steps.sigma[screen.rows])
+            self.step, self.anchor = Reflection(screen.terms(start), own), self.anchor[screen.places]
+        self.state = self.half = self.anchor
+        self.length, self.over, self.unstable, self.escaped = 0, False, False, False
+        self.first = self.last = self.noise = inf  # lengths of steps
+        # About how many of this cycle's steps cost as much as one of the whole problem.
+        self.saving = (terms.A.cost + 10 * len(self.whole_anchor)) / (
+            self.step.terms.A.cost + 10 * len(self.anchor) + 1e5
+        )
+
+    def expanded(self, state: Array) -> Array:
+        if self.screen is None:
+            return state
+        whole = self.whole_anchor.copy()
+        whole[self.screen.places] = state
+        return whole
+
+    def advance(self) -> None:
+        if self.length:
+            self.state = dscal(2 * self.length / (self.length + 1), self.half)
+            daxpy(self.anchor, self.state, len(self.state), 1 / (self.length + 1))
+        self.length += 1
+
+    def quick_step(self) -> Point:
+        self.advance()
+        self.half = self.step.quickly(self.state)
+        self.split._products += 2
+        return Unread(self._work_out, self.state, self.step.steps.typical)
+
+    def exact_step(self) -> Point:
+        self.advance()
+        state = self.expanded(self.state)
+        self.half, point = self.whole.exactly(self.split, state)
+        if self.screen is not None:
+            everywhere, self.half = self.whole.length(self.half - 0.5 * state), self.half[self.screen.places]
+            self.escaped = everywhere > ESCAPE * self.step.length(self.half - 0.5 * self.state) + min(
+                self.noise, self.last
+            )
+        return point
+
+    def _work_out(self, state: Array) -> Point:
+        """For an observer, whose looking must not show up as the method's work."""
+        split = self.split
+        counts = split._products, split.f.products
+        point = self.whole.exactly(split, self.expanded(state))[1]
+        split._products, split.f.products = counts
+        return point
+
+    def probe(self) -> None:
+        """Judge the cycle by the length of its last step."""
+        length = self.step.length
+        now = length(self.half - 0.5 * self.state)
+        if self.length == 1:
+            self.first, self.noise = now, 1e-13 * length(self.state)
+        elif not now <= self.noise:
+            as_promised = self.length * now <= LEEWAY * length(self.state - self.anchor)
+            self.unstable = not (as_promised and now <= GROWTH * self.first)
+            self.over = now <= SUFFICIENT * self.first or self.last < now <= NECESSARY * self.first
+        self.last = now
+
+
+def anchored(split: SplitForm, x: Array, y: Array, norm: float | None) -> Iterator[Point]:
+    """Yield a point for each iteration; most are `Unread`. `norm` is ‖A‖ for adaPDM, and None for adaPDM+."""
+    terms = terms_of(split)
+    tuning = Tuning(split, terms, x, norm)
+    first = Reflection(terms, tuning.steps())
+    point = first.exactly(split, first.state(x, y, x))[1]
+    yield point
+    total, next_look, w, reshaped, reshaped_at = 1, 5, point.x, point, 1
+    while True:
+        start, next_probe = point, 1
+        cycle = Cycle(split, terms, tuning.steps(), tuning.screen, start, w)
+        while True:
+            total += 1
+            ending = cycle.over or cycle.length + 1 >= max(LONGEST_SHARE * total, LONGEST_AT_FIRST)
+            looking = ending or total >= next_look
+            point = cycle.exact_step() if looking else cycle.quick_step()
+            if looking or cycle.length >= next_probe:
+                cycle.probe()
+                next_probe = cycle.length + 4 + total // 32
+            if cycle.unstable and not cycle.last <= cycle.first:
+                point = start
+            if looking:
+                next_look = total + int(min(4 + total // 8, 40) * max(cycle.saving, 1))
+            yield point
+            if ending or cycle.unstable or cycle.escaped:
+                break
+        if point is not start:
+            w = cycle.half[cycle.step.w] + 0.5 * cycle.state[cycle.step.w]
+        if cycle.unstable:
+            step = cycle.expanded(cycle.half + 0.5 * cycle.state) - cycle.expanded(cycle.state)
+            tuning.retreat(start.x, step[cycle.whole.x], cycle.whole.steps.sigma * step[cycle.whole.y], start.y)
+            continue
+        if cycle.escaped or total >= reshaped_at + RESHAPING_PERIOD:
+            tuning.reshape(reshaped, point)
+            reshaped, reshaped_at = point, total
+        tuning.rebalance(start, point, cycle.length)
