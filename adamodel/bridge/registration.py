@@ -42,7 +42,7 @@ class _Listing:
 
 
 NAME = _Name("ADAMODEL")
-_originals: dict[str, Callable[..., Any]] = {}  # the methods of CVXPY's Problem that are replaced
+_originals: list[tuple[Any, str, Any]] = []  # what is replaced in CVXPY: its owner, its name and itself
 _is_default = False
 _left_to_cvxpy: ContextVar[bool] = ContextVar("left_to_cvxpy", default=False)  # with the solves that it makes itself
 _warned: WeakSet[Any] = WeakSet()
@@ -62,10 +62,14 @@ def register_with_cvxpy(default: bool = False) -> None:
     _is_default = default
     if _originals:
         return
-    replacements = {"_solve": _solving, "backward": _differentiating, "derivative": _differentiating}
-    for name, replacement in replacements.items():
-        _originals[name] = getattr(cvxpy.Problem, name)
-        setattr(cvxpy.Problem, name, replacement(_originals[name]))
+    for owner, name, replacement in (
+        (cvxpy.Problem, "_solve", _solving),
+        (cvxpy.Problem, "backward", _differentiating),
+        (cvxpy.Problem, "derivative", _differentiating),
+        (cvxpy, "installed_solvers", _listing),
+    ):
+        _originals.append((owner, name, original := getattr(owner, name)))
+        setattr(owner, name, replacement(original))
     cvxpy.reductions.solvers.defines.SOLVER_MAP_CONIC[NAME] = _Listing()
     for names in _copies_of_the_list():
         names += [NAME] * (NAME not in names)
@@ -78,7 +82,7 @@ def unregister_from_cvxpy() -> None:
     cvxpy = import_cvxpy()
     cvxpy.Problem.REGISTERED_SOLVE_METHODS.pop("adamodel", None)
     while _originals:
-        setattr(cvxpy.Problem, *_originals.popitem())
+        setattr(*_originals.pop())
     del cvxpy.reductions.solvers.defines.SOLVER_MAP_CONIC[NAME]
     for names in _copies_of_the_list():
         names[:] = [name for name in names if name is not NAME]
@@ -91,6 +95,11 @@ def _copies_of_the_list() -> Iterator[list[str]]:
         names = getattr(module, "__dict__", {}).get("INSTALLED_SOLVERS")
         if type(names) is list and names is not own and [name for name in names if name != NAME] == own:
             yield names
+
+
+def _listing(original: Callable[[], list[str]]) -> Callable[[], list[str]]:
+    """CVXPY 1.8 turns the names into plain strings."""
+    return wraps(original)(lambda: [NAME if name == NAME else name for name in original()])
 
 
 def _solving(original: Callable[..., Any]) -> Callable[..., Any]:

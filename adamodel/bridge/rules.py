@@ -47,14 +47,18 @@ def _called(name: str, *settings: str) -> Rule:
     return lambda node, *operands: ATOMS[name](*operands, *(getattr(node, setting) for setting in settings))
 
 
+def _axes(node: Any) -> tuple[Any, bool]:
+    """Its axis and keepdims, which some atoms of CVXPY 1.8 lack."""
+    return getattr(node, "axis", None), getattr(node, "keepdims", False)
+
+
 def _unordered(node: Any, operand: Expression) -> Expression:
     """For a symmetric function of all the entries, the operand before CVXPY flattened it column by column."""
-    return operand.args[0] if node.axis is None and isinstance(operand, Reshaped) else operand
+    return operand.args[0] if _axes(node)[0] is None and isinstance(operand, Reshaped) else operand
 
 
 def _reduction(name: str, *settings: str) -> Rule:
-    atom = _called(name, *settings, "axis", "keepdims")
-    return lambda node, operand: atom(node, _unordered(node, operand))
+    return lambda node, x: ATOMS[name](_unordered(node, x), *(getattr(node, key) for key in settings), *_axes(node))
 
 
 def _norm(name: str, of_nonnegative: str) -> Rule:
@@ -89,7 +93,8 @@ def _geo_mean(node: Any, operand: Expression) -> Expression:
     if kept is not None:
         weights, nonzero = np.zeros(len(kept)), weights
         weights[kept] = nonzero
-    return ATOMS["geo_mean"](operand, weights if np.ptp(weights) else None, axis=node.axis, keepdims=node.keepdims)
+    axis, keepdims = _axes(node)
+    return ATOMS["geo_mean"](operand, weights if np.ptp(weights) else None, axis=axis, keepdims=keepdims)
 
 
 def _maximum(node: Any, *operands: Expression) -> Expression:

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nsd_wrap, symmetric_wrap
+from cvxpy.atoms.affine import wraps
 from numpy.testing import assert_allclose
 from samples import tables
 
@@ -37,8 +37,8 @@ SAMPLES["cvxpy_only"] = [
     (lambda cp, x: cp.concatenate([x, x.T], axis=None) + cp.cumsum(cp.vstack([x, x]), axis=None), [(2, 3)]),
     (lambda cp, x: cp.einsum("ij,j->i", A, x), [(4,)]),
     (lambda cp, x: cp.real(x) + cp.imag(x) + cp.conj(x), [(3,)]),
-    (lambda cp, x: cp.quad_form(x, nsd_wrap(cp.Constant(-A.T @ A))), [(4,)]),
-    (lambda cp, x: cp.trace(symmetric_wrap(x)) + cp.square(nonneg_wrap(cp.exp(x[0, 1]) - 0.01)), [(2, 2)]),
+    (lambda cp, x: cp.quad_form(x, wraps.nsd_wrap(cp.Constant(-A.T @ A))), [(4,)]),
+    (lambda cp, x: cp.trace(wraps.symmetric_wrap(x)) + cp.square(wraps.nonneg_wrap(cp.exp(x[0, 1]) - 0.01)), [(2, 2)]),
     (lambda cp, x: cp.prod(ROW) * x + cp.ceil(cp.Parameter(value=1.5)), [(3,)]),
     (lambda cp, x: (cp.exp(x) - 1) ** 6, [(3,)], POSITIVE),
     (lambda cp, x: cp.pnorm(x, 1.37, max_denom=3) - cp.geo_mean(x, [0.37, 0.63], max_denom=4), [(2,)], POSITIVE),
