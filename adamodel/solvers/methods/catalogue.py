@@ -63,7 +63,7 @@ class Method:
             return
         for option in METHOD_OPTIONS:
             if getattr(settings, option) is not None and option not in self.options:
-                users = ", ".join(method.name for method in METHODS.values() if option in method.options)
+                users = ", ".join({method.name: None for method in METHODS.values() if option in method.options})
                 given = "pi" if option == "rule" and settings.pi is not None else option
                 raise ValueError(f"{self.name} does not use {given}, which is an option of {users}. Leave it out.")
         if self.needs_lipschitz and settings.gamma0 is None and (loss := unbounded_loss(split.f)) is not None:
@@ -169,6 +169,7 @@ RIVALS = (
     Method("MP-ls", _start_malitsky_pock, True, _PRIMAL_DUAL),
 )
 METHODS = {method.name.lower(): method for method in (ADAPGM, ADAPDM, ADAPDM_PLUS, *RIVALS)}
+METHODS |= {"ista": METHODS["pgm"], "fista": METHODS["nesterov"]}
 
 
 def choose_method(split: SplitForm) -> tuple[Method, str]:
