@@ -22,8 +22,8 @@ from adamodel.solvers.split import Smooth, SplitForm
 INF = np.inf
 
 
-def solved(split, tol=1e-9):
-    engine = Engine(split, choose_method(split)[0], Settings(tol=tol), Monitor(50_000))
+def solved(split, tol=1e-9, polish=True):
+    engine = Engine(split, choose_method(split)[0], Settings(tol=tol, polish=polish), Monitor(50_000))
     return engine.solve(np.zeros(split.size), np.zeros(split.h.size))
 
 

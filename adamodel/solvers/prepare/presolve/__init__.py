@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from adamodel._typing import Array
+from adamodel.solvers.prepare.presolve.decomposition import decomposed
 from adamodel.solvers.prepare.presolve.elimination import eliminated
 from adamodel.solvers.split import SplitForm
 
@@ -83,7 +84,7 @@ def presolve(split: SplitForm, memory: dict[str, Any]) -> Presolved | None:
         return None
     stages: list[Stage] = []
     with np.errstate(all="ignore"):
-        for rewritten in (eliminated,):
+        for rewritten in (eliminated, decomposed):
             if (stage := rewritten(split, memory)) is not None:
                 stages.append(stage)
                 split = stage.split
