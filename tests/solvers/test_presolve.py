@@ -22,8 +22,8 @@ from adamodel.solvers.split import Smooth, SplitForm
 INF = np.inf
 
 
-def solved(split, tol=1e-9, polish=True):
-    engine = Engine(split, choose_method(split)[0], Settings(tol=tol, polish=polish), Monitor(50_000))
+def solved(split, tol=1e-9):
+    engine = Engine(split, choose_method(split)[0], Settings(tol=tol), Monitor(50_000))
     return engine.solve(np.zeros(split.size), np.zeros(split.h.size))
 
 
@@ -169,6 +169,7 @@ def test_rounding_is_no_conflict_and_a_close_call_is_left_as_it_was_posed():
     columns = [(0.1, 0.1), (0.2, 0.2), (0, 1)]
     assert not presolve(program([1, 1, 1], [[1, 1, 0]], [(0.3, 0.3)], columns), {}).split.has_h
     assert presolve(program([1, 1, 1], [[1, 1, 0]], [(0.3 + 1e-12, INF)], columns), {}) is None
+    assert presolve(program([1, 1, 1], [[1, -1, 0], [1, -1, 0]], [(0, 0), (1e-17, 1e-17)]), {}) is None
 
 
 def test_a_cost_that_cancels_leaves_no_slope():

@@ -63,24 +63,34 @@ def test_the_pieces_solve_the_whole_cone(kind):
 
 
 def test_several_cones_with_scales_and_the_rest_of_a_model():
-    rng, side = np.random.default_rng(1), 80
-    matrices = [symmetric(kind, side, rng) for kind in ("band", "dense", "parts")]
-    cones = cut_bound(matrices, np.array([[2.0], [1.0], [-0.5]]))
+    rng, side, scales = np.random.default_rng(1), 80, np.array([[2.0], [1.0], [-0.5]])
+    x, matrices, normals = rng.standard_normal((3, side)), [], []
+    for kind, scale, point in zip(("band", "dense", "parts"), scales, x, strict=True):
+        matrix = symmetric(kind, side, rng)
+        values, vectors = np.linalg.eigh(matrix)
+        matrices.append(matrix - np.diag(values[0] + scale * point))
+        normals.append(-scale * to_svec(np.outer(vectors[:, 0], vectors[:, 0])))
+    cones, x, y = cut_bound(matrices, scales), x.ravel(), np.concatenate([[0.7], *normals])
     n, data = cones.size, rng.standard_normal((3, cones.size)) / 10
-    losses = BlockSum(3, [Block(Logistic(), slice(0, 3))])
-    f = replace(
-        cones.f, curvature=np.ones(n), center=rng.random(n), Q=Matrix(data.T @ data), B=Matrix(data), losses=losses
-    )
-    g = BlockSum(n, [Block(box(np.array([4.0, 0.0]), np.array([4.0, 9.0])), slice(0, 2))])
+    f = Smooth(n, 2.0, None, np.ones(n), rng.random(n), Matrix(data.T @ data), Matrix(data))
+    f.losses = BlockSum(3, [Block(Logistic(), slice(0, 3))])
+    g = BlockSum(n, [Block(box(x[:2], x[:2] + np.arange(2)), slice(0, 2))])
     equation = sp.csr_array(([1.0, 1.0, -1.0], [2, 3, 4], [0, 3]), shape=(1, n))
-    h = BlockSum(1, [Block(box(1.0, 1.0), slice(0, 1))]).followed_by(cones.h)
-    split = SplitForm(f, g, h, Matrix(sp.vstack([equation, cones.A.data], format="csr")))
+    h = BlockSum(1, [Block(box(equation @ x, equation @ x), slice(0, 1))]).followed_by(cones.h)
+    A = sp.vstack([equation, cones.A.data], format="csr")
+    split = SplitForm(replace(f, linear=-f.gradient(x) - A.T @ y), g, h, Matrix(A))
+
     presolved = presolve(split, {})
-    assert len(presolved.lines) == 3
-    result = solved(presolved.split, 1e-8, polish=False)
-    x, y, s = presolved.restore(result.x, result.y, result.s)
-    assert_optimal(split, x, y, s, 1e-4)
-    assert objective(presolved.split, result.x) == pytest.approx(objective(split, x), rel=1e-12)
+    reduced, (start, multipliers) = presolved.split, presolved.reduce(x, y)
+    assert len(presolved.lines) == 3 and objective(reduced, start) == pytest.approx(objective(split, x), rel=1e-12)
+    np.testing.assert_allclose(reduced.f.gradient(start) + reduced.A.adjoint(multipliers), 0, atol=1e-12)
+    slack = 0.0
+    for block in reduced.h.blocks[1:]:
+        duals = -multipliers[block.place].reshape(block.shape) / block.scale
+        assert np.linalg.eigvalsh(from_svec(duals)).min() > -1e-12
+        slack += np.vdot(duals, block.argument(reduced.A.forward(start)))
+    assert slack == pytest.approx(0, abs=1e-12)
+    assert_optimal(split, *presolved.restore(start, multipliers, np.zeros(reduced.size)), 1e-9)
 
 
 def test_a_re_solve_keeps_the_matrix_until_the_pattern_grows_and_starts_warm():

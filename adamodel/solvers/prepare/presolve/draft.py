@@ -60,7 +60,7 @@ class Draft:
         crossed = (gaps > ROUNDING * terms) | (lower == np.inf) | (upper == -np.inf)
         if crossed.any():
             self.conflicted = True
-            self.close_call |= bool((crossed & (gaps < CLOSE_CALL * terms)).any())
+            self.close_call |= bool((crossed & (gaps < CLOSE_CALL * (1 + terms))).any())
         return crossed
 
     def remove(self, lines: Array, values: Numbers) -> None:

@@ -162,12 +162,9 @@ class Merging(Step):
             owners.append(best)
         return bounds[0], bounds[1], terms, owners
 
-    def conflicting(self, draft: Draft, lower: Array, upper: Array, terms: Array) -> Array:
-        """For each distinct target."""
-        return draft.conflicts(lower, upper, terms + np.minimum(np.abs(lower), np.abs(upper)))
-
     def without_conflicts(self, draft: Draft) -> Merging:
-        agree = ~self.conflicting(draft, *self._tightened(draft)[:3])[self._groups]
+        lower, upper, terms, _ = self._tightened(draft)
+        agree = ~draft.conflicts(lower, upper, terms + np.minimum(np.abs(lower), np.abs(upper)))[self._groups]
         return Merging(self.sentence, self.lines[agree], self.targets[agree], self.ratios[agree])
 
     def applied(self, draft: Draft) -> Step | None:
@@ -175,12 +172,12 @@ class Merging(Step):
         if not draft.is_interval[self.lines].all() or draft.held[targets].any():
             return None
         lower, upper, terms, owners = self._tightened(draft)
-        if self.conflicting(draft, lower, upper, terms).any():
+        sizes = terms + np.minimum(np.abs(lower), np.abs(upper))
+        if draft.conflicts(lower, upper, sizes).any():
             return None
         # Bounds that meet up to rounding become one. It is the target's own if it can be, since that has to be exact.
         own_lower, own_upper = lower == draft.lower[targets], upper == draft.upper[targets]
-        meet = (upper - lower <= ROUNDING * (terms + np.minimum(np.abs(lower), np.abs(upper)))) & (lower > -np.inf)
-        meet &= ~(own_lower & own_upper)
+        meet = (upper - lower <= ROUNDING * sizes) & (lower > -np.inf) & ~(own_lower & own_upper)
         point = np.clip(np.where(own_upper, upper, lower), draft.lower[targets], draft.upper[targets])
         draft.lower[targets], draft.upper[targets] = np.where(meet, point, lower), np.where(meet, point, upper)
         draft.terms[targets], draft.alive[self.lines] = terms, False
