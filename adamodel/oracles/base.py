@@ -7,7 +7,11 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
+from adamodel.oracles.barriers import Barriers, NoBarrier, diagonal_of, unit_of
 from adamodel.oracles.curvature import Curvature
+from adamodel.oracles.signals import Affine
+
+WIDEST_HESSIAN = 200  # a smooth function of longer rows meets the barrier finish as cones, not as dense blocks
 
 
 class Oracle:
@@ -95,6 +99,48 @@ class Oracle:
     def take(self, rows: Index) -> Oracle:
         """The oracle for some of the rows. Only an oracle with data for each row has anything to do."""
         return self
+
+    def as_cost(self, barriers: Barriers, u: Affine, weight: Numbers) -> None:
+        """Tell the barrier finish how to minimize Σ weight · φ(u). The weight has the shape of `value`."""
+        if self.indicator:
+            self.as_set(barriers, u)
+        elif self.smooth and self.second_order and (self.entrywise or u.shape[1] <= WIDEST_HESSIAN):
+            barriers.minimize_smooth(self, u, weight)
+        else:
+            level = barriers.slack(np.ones(u.shape[:1]) / weight)
+            self.as_bound(barriers, u, level)
+            barriers.minimize(level * weight)
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        """Tell it how to keep φ(u) ≤ level, where `level` has the shape of `value`."""
+        if not self.indicator:
+            raise NoBarrier(f"{self.formula} has no barrier")
+        self.as_set(barriers, u)
+        barriers.within(level, 0.0)
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        """For an indicator: tell it how to keep u in the set."""
+        raise NoBarrier(f"{self.formula} has no barrier")
+
+    def as_eigenvalue_bound(self, barriers: Barriers, matrices: Affine, level: Affine) -> None:
+        """The same for φ of the eigenvalues. This holds for any symmetric φ, at the price of a cone for each.
+
+        Such a φ keeps its bound at the eigenvalues if it does at a sorted vector that majorizes them.
+        """
+        side = matrices.shape[1]
+        spectrum = barriers.slack(np.repeat(unit_of(diagonal_of(matrices))[:, None], side, axis=1))
+        barriers.within(spectrum[:, :-1] - spectrum[:, 1:], 0.0)
+        barriers.within(spectrum.sum() - diagonal_of(matrices).sum(), 0.0, 0.0)
+        for count in range(1, side):
+            barriers.largest_eigenvalues_below(matrices, count, spectrum[:, :count].sum())
+        self.as_bound(barriers, spectrum, level)
+
+    def as_singular_value_bound(self, barriers: Barriers, matrices: Affine, level: Affine) -> None:
+        raise NoBarrier(f"{self.formula} of singular values has no barrier")
+
+    def as_eigenvalue_sum(self, barriers: Barriers, matrices: Affine, level: Affine) -> bool:
+        """For an entrywise φ: bound its sum over the eigenvalues, and say so, if it knows a way with few cones."""
+        return False
 
 
 class Plain(Oracle):

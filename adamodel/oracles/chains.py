@@ -7,8 +7,11 @@ from collections import deque
 import numpy as np
 
 from adamodel._typing import Array, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
+from adamodel.oracles.piecewise import ABS
+from adamodel.oracles.signals import Affine
 
 SHORT_CHAIN = 600  # up to here a Python loop beats the overhead of NumPy's calls
 EPSILON = float(np.finfo(float).eps)
@@ -131,6 +134,11 @@ class TotalVariation(Oracle):
     def cost(self, width: int) -> float:
         return 200.0
 
+    def as_cost(self, barriers: Barriers, u: Affine, weight: Numbers) -> None:
+        ABS.as_cost(
+            barriers, (u[:, 1:] - u[:, :-1]).reshape(-1), np.repeat(weight * np.ones(len(u.offset)), u.shape[1] - 1)
+        )
+
 
 class Isotonic(Oracle):
     """The indicator of the rows that never fall, or that never rise."""
@@ -155,3 +163,6 @@ class Isotonic(Oracle):
 
     def cost(self, width: int) -> float:
         return 20.0
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        barriers.within((u[:, 1:] - u[:, :-1]) * (1.0 if self.increasing else -1.0), 0.0)

@@ -7,12 +7,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.bracketed import EPSILON, find_root
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.epigraph import Epigraph
 from adamodel.oracles.means import NegGeoMean
 from adamodel.oracles.rowwise import row_dot, row_norm, some_rows, stacked
+from adamodel.oracles.signals import Affine
 
 _FLAT_BEYOND = 60.0  # past this much more of ρ, the ray has stopped turning to rounding
 _RATIO_RANGE = -1e100, 200.0
@@ -94,6 +96,9 @@ class ExponentialCone(Plain):
     def cost(self, width: int) -> float:
         return 150.0
 
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        barriers.divergence_below(u[:, 1], u[:, 2], -u[:, 0])
+
 
 class PowerCone(Oracle):
     """x^α y^(1−α) ≥ |z| with x, y ≥ 0, for α a float or of shape (count, 1).
@@ -137,3 +142,8 @@ class PowerCone(Oracle):
 
     def take(self, rows: Index) -> Oracle:
         return PowerCone(some_rows(self.alpha, rows))
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        magnitude = barriers.slack(u[:, 2].size())
+        barriers.magnitude_below(u[:, 2], magnitude)
+        barriers.mean_above(u[:, 0], u[:, 1], np.ravel(self.alpha), magnitude)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.norms import project_paraboloid
+from adamodel.oracles.signals import Affine
 
 _MOST_STEPS = 16
 _SETTLED = 1e-11  # the step after one this small is below rounding
@@ -94,6 +96,12 @@ class Curve(Oracle):
         target = v - slope * gap
         pinned = (target != nearest) & (domain.prox(target, 1.0) == nearest) & (gap < np.inf)
         return np.where(pinned, nearest, self.entry.prox(v, weight * guess)), pinned
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        self.entry.as_bound(barriers, u[:, 0], level)
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        self.entry.as_set(barriers, u[:, 0])
 
 
 def _as_column(curvature: Curvature) -> Curvature:

@@ -7,8 +7,10 @@ from math import inf, isfinite, nan, sqrt
 import numpy as np
 
 from adamodel._typing import Array, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
+from adamodel.oracles.signals import Affine
 
 ROUNDING = 4 * float(np.finfo(float).eps)
 NEWTON_STEPS = 16  # after these, the search halves the list of breakpoints, which cannot fail
@@ -100,3 +102,7 @@ class CutBox(Oracle):
 
     def cost(self, width: int) -> float:
         return 25.0
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        barriers.within(u[0], self.lower, self.upper)
+        barriers.within((u * self.normal).sum(), self.total, self.total)

@@ -15,12 +15,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.bracketed import EPSILON, find_root
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.curve import on_rows
 from adamodel.oracles.norms import ORIGIN
 from adamodel.oracles.rowwise import TINY, row_dot, row_norm, some_rows, stacked
+from adamodel.oracles.signals import Affine
 
 _SWAMPED = 1e-11  # a normal this short, beside v − p, is the rounding error of J(v − p)
 _CERTAIN = 1e-14  # the residual bounds the error of the projection, so below this share of the row it needs no proof
@@ -131,6 +133,9 @@ class Epigraph(Oracle):
 
     def take(self, rows: Index) -> Oracle:
         return Epigraph(self.function.take(rows), some_rows(self.weight, rows))
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        self._rows.as_bound(barriers, u[:, :-1], u[:, -1] / np.ravel(self.weight))
 
 
 def _embed(part: Curvature, rows: Index, whole: Curvature) -> None:

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import special
 
 from adamodel._typing import Array, Numbers
+from adamodel.oracles.barriers import Barriers, diagonal_of
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.piecewise import NONNEG, NONPOS, POS, ZERO
 from adamodel.oracles.rowsum import RowSum
 from adamodel.oracles.scalar import TINY, ScalarOracle, descend
+from adamodel.oracles.signals import Affine
 
 _LINEAR_FROM = 40.0  # beyond this, log(1 + eᵘ) rounds to u
 _LEAST_EXPONENT = -600.0  # its exponential is positive, with room to be scaled
@@ -61,6 +63,9 @@ class Exp(ScalarOracle):
     def cost(self, width: int) -> float:
         return 60.0
 
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.divergence_below(1.0, level, -u)
+
 
 class Logistic(ScalarOracle):
     """log(1 + eᵘ). Each formula works in one buffer, with the NumPy functions that have vector instructions."""
@@ -104,6 +109,12 @@ class Logistic(ScalarOracle):
     def cost(self, width: int) -> float:
         return 120.0
 
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        shares = [barriers.slack(np.ones(u.shape)) for _ in range(2)]
+        barriers.divergence_below(1.0, shares[0], level)
+        barriers.divergence_below(1.0, shares[1], level - u)
+        barriers.within(shares[0] + shares[1], upper=1.0)
+
 
 class NegLog(ScalarOracle):
     lower = 0.0
@@ -126,6 +137,21 @@ class NegLog(ScalarOracle):
 
     def cost(self, width: int) -> float:
         return 10.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.divergence_below(1.0, u, level)
+
+    def as_eigenvalue_sum(self, barriers: Barriers, matrices: Affine, level: Affine) -> bool:
+        """X ⪰ Z diag(Z)⁻¹ Zᵀ for a triangular Z, whose diagonal then multiplies up to at most det X."""
+        side, sizes = matrices.shape[1], np.sqrt(diagonal_of(matrices).size())
+        triangle = barriers.symmetric_slack(np.ones(len(sizes)), side) * (
+            np.tri(side) * sizes[:, :, None] * sizes[:, None]
+        )
+        pivots, logs = diagonal_of(triangle), barriers.slack(np.ones(sizes.shape))
+        barriers.semidefinite_blocks(matrices, triangle, pivots[:, :, None] * np.eye(side))
+        self.as_bound(barriers, pivots, logs)
+        barriers.within(level - logs.sum(), 0.0)
+        return True
 
 
 class NegEntropy(ScalarOracle):
@@ -152,6 +178,9 @@ class NegEntropy(ScalarOracle):
 
     def cost(self, width: int) -> float:
         return 60.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.divergence_below(u, 1.0, level)
 
 
 class XExp(ScalarOracle):
@@ -189,6 +218,11 @@ class XExp(ScalarOracle):
 
     def cost(self, width: int) -> float:
         return 120.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        square = barriers.slack(u.size() ** 2)
+        barriers.squares_below(u.reshape(-1, 1), square.reshape(-1), 1.0)
+        barriers.divergence_below(u, level, -square)
 
 
 class RelativeEntropy(Plain):
@@ -251,6 +285,9 @@ class RelativeEntropy(Plain):
 
     def cost(self, width: int) -> float:
         return 150.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.divergence_below(u[:, 0], u[:, 1], level)
 
 
 def _across_ray(ratio: Array) -> Array:

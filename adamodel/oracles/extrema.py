@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import wrightomega
 
 from adamodel._typing import Array, Numbers
+from adamodel.oracles.barriers import Barriers, diagonal_of, unit_of
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.bracketed import EPSILON, find_root
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.norms import ceiling_of_epigraph
 from adamodel.oracles.rowwise import TINY, row_dot, row_max, row_sum, water_level
+from adamodel.oracles.signals import Affine
 
 _MOST_FACTORS = 16
 
@@ -81,6 +83,22 @@ class SumLargest(Plain):
     def cost(self, width: int) -> float:
         return 20.0 if self.k <= 1 else 60.0
 
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        if self.k >= u.shape[1]:
+            barriers.within(level - u.sum(), 0.0)
+        elif self.k <= 1:
+            barriers.within(level[:, None] - u * self.k, 0.0)
+        else:
+            threshold, excess = barriers.slack(unit_of(u)), barriers.nonnegative_slack(u.size())
+            barriers.within(excess + threshold[:, None] - u, 0.0)
+            barriers.within(level - threshold * self.k - excess.sum(), 0.0)
+
+    def as_eigenvalue_bound(self, barriers: Barriers, matrices: Affine, level: Affine) -> None:
+        if self.k >= matrices.shape[1]:
+            barriers.within(level - diagonal_of(matrices).sum(), 0.0)
+        else:
+            barriers.largest_eigenvalues_below(matrices, self.k, level)
+
 
 class SortedDot(Plain):
     """The largest dot product of a row with any ordering of the weights."""
@@ -127,6 +145,15 @@ class SortedDot(Plain):
 
     def merge_key(self) -> Hashable:
         return SortedDot, self.weights.tobytes()
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        """Each rise in the sorted weights adds a sum of the largest entries."""
+        total, rises = u.sum() * float(self.weights[0]), np.diff(self.weights)
+        for place in np.flatnonzero(rises):
+            part = barriers.slack(u.size().sum(axis=1))
+            SumLargest(len(rises) - place).as_bound(barriers, u, part)
+            total = total + part * float(rises[place])
+        barriers.within(level - total, 0.0)
 
 
 def _drops(top_drop: Numbers, gaps: Array) -> tuple[Array, Numbers, Array]:
@@ -201,3 +228,8 @@ class LogSumExp(Plain):
 
     def cost(self, width: int) -> float:
         return 400.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        shares = barriers.slack(np.ones(u.shape))
+        barriers.divergence_below(1.0, shares, level[:, None] - u)
+        barriers.within(shares.sum(), upper=1.0)

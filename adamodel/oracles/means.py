@@ -11,6 +11,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
+from adamodel.oracles.barriers import Barriers, shared
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.bracketed import EPSILON, find_root, in_logarithms
 from adamodel.oracles.curvature import Curvature
@@ -18,6 +19,7 @@ from adamodel.oracles.piecewise import NONNEG
 from adamodel.oracles.power import Power
 from adamodel.oracles.rowsum import RowSum
 from adamodel.oracles.rowwise import TINY, row_max, row_norm, row_sum
+from adamodel.oracles.signals import Affine
 
 _NEGLIGIBLE = 1e-40
 _NOISE = 4 * EPSILON
@@ -107,6 +109,12 @@ class PNorm(Plain):
     def cost(self, width: int) -> float:
         return 1000.0
 
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        shares, magnitudes = barriers.slack(shared(level, u.shape[1])), barriers.slack(u.size())
+        barriers.magnitude_below(u, magnitudes)
+        barriers.mean_above(shares, level[:, None], 1 / self.p, magnitudes)
+        barriers.within(level - shares.sum(), 0.0)
+
 
 class _ConcaveMean(Plain):
     """−M(u) on u ≥ 0, for a concave M."""
@@ -194,6 +202,16 @@ class NegPNorm(_ConcaveMean):
     def cost(self, width: int) -> float:
         return 1000.0
 
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        mean, shares = barriers.slack(level.size()), barriers.slack(shared(level, u.shape[1]))
+        barriers.within(mean + level, 0.0)
+        if self.p > 0:
+            barriers.mean_above(u, mean[:, None], self.p, shares)
+            barriers.within(shares.sum() - mean, 0.0)
+        else:
+            barriers.mean_above(shares, u, 1 / (1 - self.p), mean[:, None])
+            barriers.within(mean - shares.sum(), 0.0)
+
 
 class NegGeoMean(_ConcaveMean):
     """−Π uᵢ^wᵢ on u ≥ 0. The weights are positive and add up to 1; their shape is (width,) or (count, width)."""
@@ -238,3 +256,12 @@ class NegGeoMean(_ConcaveMean):
 
     def take(self, rows: Index) -> NegGeoMean:
         return self if self.weights.ndim == 1 else NegGeoMean(self.weights[rows])
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        if u.shape[1] == 2:
+            barriers.mean_above(u[:, 0], u[:, 1], self.weights[..., 0], -level)
+            return
+        mean, gaps = barriers.slack(level.size()), barriers.slack(shared(level, u.shape[1]))
+        barriers.within(mean + level, 0.0)
+        barriers.divergence_below(mean[:, None], u, gaps)
+        barriers.within((gaps * self.weights).sum(), upper=0.0)

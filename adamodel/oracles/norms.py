@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
+from adamodel.oracles.barriers import Barriers, diagonal_of, times_identity, unit_of
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.bracketed import EPSILON, find_root
 from adamodel.oracles.curvature import Curvature
@@ -24,6 +25,7 @@ from adamodel.oracles.rowwise import (
     stacked,
     water_level,
 )
+from adamodel.oracles.signals import Affine
 
 ORIGIN = RowSum(ZERO)
 
@@ -67,6 +69,11 @@ class Ball(NormBall):
     def cost(self, width: int) -> float:
         return 3.0
 
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        radius = np.broadcast_to(np.ravel(self.radius), u.shape[:1])
+        barriers.within(u[radius == 0], 0.0, 0.0)
+        barriers.norm_below(u[radius != 0], radius[radius != 0])
+
 
 class L1Ball(NormBall):
     formula, prox_formula = "indicator of a 1-norm ball", "sort, then soft-threshold"
@@ -86,6 +93,16 @@ class L1Ball(NormBall):
 
     def cost(self, width: int) -> float:
         return 25.0
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        Norm1().as_bound(barriers, u, self._radii(u))
+
+    def as_singular_value_bound(self, barriers: Barriers, matrices: Affine, level: Affine) -> None:
+        Norm1().as_singular_value_bound(barriers, matrices, self._radii(matrices))
+        barriers.within(level, 0.0)
+
+    def _radii(self, u: Affine) -> Affine:
+        return Affine.constant(np.broadcast_to(np.ravel(self.radius), u.shape[:1]))
 
 
 class Norm2(Plain):
@@ -118,6 +135,9 @@ class Norm2(Plain):
 
     def cost(self, width: int) -> float:
         return 3.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.norm_below(u, level)
 
 
 def _power_multiplier(u: Array, normal: Array, p: float) -> Array:
@@ -191,6 +211,11 @@ class Norm2Power(Plain):
     def cost(self, width: int) -> float:
         return 3.0 + 100 / max(width, 1)
 
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        norm = barriers.slack(unit_of(u))
+        barriers.norm_below(u, norm)
+        barriers.mean_above(level, 1.0, 1 / self.p, norm)
+
 
 def project_paraboloid(v: Array, level: Array, weight: Numbers) -> tuple[Array, Array]:
     """`project_epigraph` for ‖u‖². With x = weight · ‖u‖, it is the largest root of x³ + 3ax = 2b."""
@@ -224,6 +249,9 @@ class SumSquares(RowSum):
     def level_multiplier(self, u: Array, normal: Array) -> Array:
         return _power_multiplier(u, normal, 2.0)
 
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.squares_below(u, level, 1.0)
+
 
 class Norm1(RowSum):
     def __init__(self) -> None:
@@ -247,6 +275,12 @@ class Norm1(RowSum):
 
     def level_multiplier(self, u: Array, normal: Array) -> Array:
         return row_max(np.abs(normal))[:, 0]
+
+    def as_singular_value_bound(self, barriers: Barriers, matrices: Affine, level: Affine) -> None:
+        unit = unit_of(matrices.reshape(len(level.offset), -1))
+        left, right = (barriers.symmetric_slack(unit, side) for side in matrices.shape[1:])
+        barriers.semidefinite_blocks(left, matrices, right)
+        barriers.within(level * 2.0 - diagonal_of(left).sum() - diagonal_of(right).sum(), 0.0)
 
 
 def ceiling_of_epigraph(v: Array, level: Array, weight: Numbers) -> tuple[Array, Array]:
@@ -281,3 +315,10 @@ class NormInf(Plain):
 
     def cost(self, width: int) -> float:
         return 20.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.magnitude_below(u, level[:, None])
+
+    def as_singular_value_bound(self, barriers: Barriers, matrices: Affine, level: Affine) -> None:
+        left, right = (times_identity(level, side) for side in matrices.shape[1:])
+        barriers.semidefinite_blocks(left, matrices, right)

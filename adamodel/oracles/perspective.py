@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from adamodel._typing import Array, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.curvature import Curvature
+from adamodel.oracles.signals import Affine
 
 
 def _squares(x: Array) -> Array:
@@ -30,6 +32,9 @@ class LastNonnegative(Plain):
 
     def cost(self, width: int) -> float:
         return 1.0
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        barriers.within(u[:, -1], 0.0)
 
 
 class QuadOverLin(Plain):
@@ -78,3 +83,6 @@ class QuadOverLin(Plain):
 
     def cost(self, width: int) -> float:
         return 4.0 + 70.0 / width
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.squares_below(u[:, :-1], level, u[:, -1])

@@ -7,8 +7,10 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
+from adamodel.oracles.signals import Affine
 
 FIELDS = ("left", "right", "kink", "lower", "upper")
 
@@ -118,6 +120,41 @@ class PiecewiseLinear(Oracle):
     def take(self, rows: Index) -> PiecewiseLinear:
         values = (getattr(self, name) for name in FIELDS)
         return PiecewiseLinear(*(value if np.ndim(value) == 0 else value[rows] for value in values))
+
+    def as_cost(self, barriers: Barriers, u: Affine, weight: Numbers) -> None:
+        """Each kink is one equation, u − kink = above − below, whose two slacks the linear algebra eliminates."""
+        self.as_set(barriers, u)
+        if self.indicator:
+            return
+        left, right = (np.broadcast_to(weight * slope, u.shape) for slope in (self.left, self.right))
+        beyond, kinked = u - self.kink, left < right
+        # Where a bound hides one side of the kink, the function is linear.
+        rising = kinked & (self.lower >= self.kink)
+        kinked = kinked & ~rising & (self.upper > self.kink)
+        barriers.minimize(beyond[~kinked] * np.where(rising, right, left)[~kinked])
+        beyond = beyond[kinked]
+        unit = beyond.swing()
+        above, below = barriers.nonnegative_slack(unit), barriers.nonnegative_slack(unit)
+        barriers.within(beyond - above + below, 0.0, 0.0)
+        barriers.minimize(above * right[kinked] - below * left[kinked])
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        self.as_set(barriers, u)
+        for slope in (self.left, self.right):
+            barriers.within(level - (u - self.kink) * slope, 0.0)
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        if not self.finite:
+            barriers.within(u, self.lower, self.upper)
+
+    def as_eigenvalue_sum(self, barriers: Barriers, matrices: Affine, level: Affine) -> bool:
+        if self.indicator:
+            identity = np.eye(matrices.shape[1])
+            if self._has_lower:
+                barriers.semidefinite(matrices - self.lower * identity)
+            if self._has_upper:
+                barriers.semidefinite(-matrices + self.upper * identity)
+        return self.indicator
 
 
 def box(lower: Numbers = -np.inf, upper: Numbers = np.inf) -> PiecewiseLinear:

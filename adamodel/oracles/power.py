@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from adamodel._typing import Array, Numbers
+from adamodel.oracles.barriers import Barriers, diagonal_of, unit_of
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.piecewise import NONNEG, NONPOS, ZERO, PiecewiseLinear
 from adamodel.oracles.scalar import TINY, ScalarOracle, descend
+from adamodel.oracles.signals import Affine
 
 _CLOSED_FORMS = (-1.0, 0.5, 1.5, 2.0, 3.0, 4.0)
 
@@ -56,6 +58,31 @@ class Power(ScalarOracle):
 
     def cost(self, width: int) -> float:
         return 150.0 if self.p not in _CLOSED_FORMS else 10.0 if self.p > 1 else 50.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        if self.p == 2:
+            barriers.squares_below(u.reshape(-1, 1), level.reshape(-1), 1.0)
+        elif self.p == -1:
+            barriers.squares_below(Affine.constant(np.ones((u.offset.size, 1))), level.reshape(-1), u.reshape(-1))
+        elif self.p < 0:
+            barriers.mean_above(level, u, 1 / (1 - self.p), 1.0)
+        elif self.p < 1:
+            barriers.mean_above(u, 1.0, self.p, -level)
+        elif self.symmetric:
+            magnitude = barriers.slack(u.size())
+            barriers.magnitude_below(u, magnitude)
+            barriers.mean_above(level, 1.0, 1 / self.p, magnitude)
+        else:
+            barriers.within(u, 0.0)
+            barriers.mean_above(level, 1.0, 1 / self.p, u)
+
+    def as_eigenvalue_sum(self, barriers: Barriers, matrices: Affine, level: Affine) -> bool:
+        if self.p == -1:
+            count, side, _ = matrices.shape
+            inverse = barriers.symmetric_slack(1 / unit_of(diagonal_of(matrices)), side)
+            barriers.semidefinite_blocks(matrices, Affine.constant(np.tile(np.eye(side), (count, 1, 1))), inverse)
+            barriers.within(level - diagonal_of(inverse).sum(), 0.0)
+        return self.p == -1
 
 
 def _raised(size: Array, p: float) -> Array:
@@ -142,6 +169,18 @@ class SquaredPos(ScalarOracle):
     def cost(self, width: int) -> float:
         return 2.0
 
+    def as_cost(self, barriers: Barriers, u: Affine, weight: Numbers) -> None:
+        barriers.minimize_squares(self._excess(barriers, u), weight)
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.squares_below(self._excess(barriers, u).reshape(-1, 1), level.reshape(-1), 1.0)
+
+    @staticmethod
+    def _excess(barriers: Barriers, u: Affine) -> Affine:
+        excess = barriers.slack(u.swing())
+        barriers.within(excess - u, 0.0)
+        return excess
+
 
 class Huber(ScalarOracle):
     """u² where |u| ≤ threshold, continued by its tangents."""
@@ -178,3 +217,19 @@ class Huber(ScalarOracle):
 
     def cost(self, width: int) -> float:
         return 5.0
+
+    def as_cost(self, barriers: Barriers, u: Affine, weight: Numbers) -> None:
+        inside, beyond = self._parts(barriers, u)
+        barriers.minimize_squares(inside, weight)
+        barriers.minimize(beyond * weight)
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        inside, beyond = self._parts(barriers, u)
+        barriers.squares_below(inside.reshape(-1, 1), (level - beyond).reshape(-1), 1.0)
+
+    def _parts(self, barriers: Barriers, u: Affine) -> tuple[Affine, Affine]:
+        """The part of u that is squared, and the price of the rest."""
+        unit = u.swing()
+        inside, above, below = barriers.slack(unit), barriers.nonnegative_slack(unit), barriers.nonnegative_slack(unit)
+        barriers.within(u - inside - above + below, 0.0, 0.0)
+        return inside, (above + below) * (2 * self.threshold)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from adamodel._typing import Array, Explicit, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.piecewise import ZERO
+from adamodel.oracles.signals import Affine
 
 
 class Square(Plain):
@@ -35,6 +37,12 @@ class Square(Plain):
 
     def cost(self, width: int) -> float:
         return 1.0
+
+    def as_cost(self, barriers: Barriers, u: Affine, weight: Numbers) -> None:
+        barriers.minimize_squares(u, weight)
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        barriers.squares_below(u.reshape(-1, 1), level.reshape(-1), 1.0)
 
 
 class QuadraticForm(Oracle):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from adamodel._typing import Array, Numbers
+from adamodel.oracles.barriers import Barriers, shared
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.curvature import Curvature
+from adamodel.oracles.signals import Affine
 
 
 class RowSum(Plain):
@@ -54,3 +56,21 @@ class RowSum(Plain):
     def merge_key(self) -> object:
         entry = self.entry
         return RowSum, entry.merge_key() if isinstance(entry, Plain) else id(entry)
+
+    def as_cost(self, barriers: Barriers, u: Affine, weight: Numbers) -> None:
+        self.entry.as_cost(barriers, u.reshape(-1), np.repeat(weight * np.ones(u.shape[0]), u.shape[1]))
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        if self.indicator:
+            super().as_bound(barriers, u, level)
+            return
+        shares = barriers.slack(shared(level, u.shape[1]))
+        self.entry.as_bound(barriers, u, shares)
+        barriers.within(level - shares.sum(), 0.0)
+
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        self.entry.as_set(barriers, u)
+
+    def as_eigenvalue_bound(self, barriers: Barriers, matrices: Affine, level: Affine) -> None:
+        if not self.entry.as_eigenvalue_sum(barriers, matrices, level):
+            super().as_eigenvalue_bound(barriers, matrices, level)

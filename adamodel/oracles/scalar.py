@@ -7,9 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from adamodel._typing import Array, Numbers
+from adamodel.oracles.barriers import Barriers, NoBarrier
 from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.piecewise import box
+from adamodel.oracles.signals import Affine
 
 TINY = 1e-300  # stands for a positive result that would underflow; its reciprocal is still finite
 _HUGE = 1e300
@@ -110,6 +112,11 @@ class ScalarOracle(Plain):
 
     def cost(self, width: int) -> float:
         return 1000.0
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        if not self.second_order or getattr(self, "kinks", None):
+            raise NoBarrier(f"{self.formula} has no second derivative, and so no barrier")
+        barriers.curve_below(self, u, level)
 
 
 def _just_inside(end: float, direction: float) -> float:

@@ -13,9 +13,11 @@ from math import isqrt
 import numpy as np
 
 from adamodel._typing import Array, Index, Numbers
+from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.epigraph import Epigraph
+from adamodel.oracles.signals import Affine
 
 EPSILON = float(np.finfo(float).eps)
 # A Gram matrix gives a singular value σ with an error of about ε·σ_max²/σ, which from here up is under 1e-12·σ_max.
@@ -139,6 +141,9 @@ class Spectral(Oracle):
     def take(self, rows: Index) -> Oracle:
         return self.around(self.function.take(rows))
 
+    def as_set(self, barriers: Barriers, u: Affine) -> None:
+        self.as_bound(barriers, u, Affine.constant(np.zeros(u.shape[0])))
+
 
 class Eigenvalues(Spectral):
     """A function, unchanged by permutations, of the eigenvalues of the matrix whose svec is the row."""
@@ -203,6 +208,12 @@ class Eigenvalues(Spectral):
 
     def merge_key(self) -> Hashable:
         return Eigenvalues, self.function.merge_key()
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        _, weights, places = _triangle(_side(u.shape[1]))
+        self.function.as_eigenvalue_bound(barriers, (u / weights)[:, places], level)
+        if self.indicator:
+            barriers.within(level, 0.0)
 
 
 class SingularValues(Spectral):
@@ -295,3 +306,6 @@ class SingularValues(Spectral):
 
     def merge_key(self) -> Hashable:
         return SingularValues, self.shape, self.function.merge_key()
+
+    def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
+        self.function.as_singular_value_bound(barriers, u.reshape(-1, *self.shape), level)

@@ -1,4 +1,4 @@
-"""How much a sparse factor will fill in. qdldl gives no count before it factors, and cannot be stopped once it has begun.
+"""How much a sparse factor will fill in. qdldl gives no count before it factors, and then cannot be stopped.
 
 So the count is taken for an order of our own: rounds of least degree, then a profile for what is left, and dense rows
 last. The order that qdldl finds is seldom worse.

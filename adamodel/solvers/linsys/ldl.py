@@ -64,7 +64,7 @@ class Ldl:
 class SparseSaddle(Saddle):
     """The system is quasi-definite, so any order of elimination will do. Dense rows and columns come last."""
 
-    regularization = 1e-10
+    regularization = 1e-12
 
     @staticmethod
     def entries(pattern: Pattern) -> float:
@@ -83,7 +83,7 @@ class SparseSaddle(Saddle):
             entries = sp.coo_array(pattern.P)
             above, self._own = entries.row < entries.col, entries.diagonal()
             rows.append(entries.row[above]), columns.append(entries.col[above]), fixed.append(entries.data[above])
-        self._fixed, signs = sum(map(len, fixed)), [np.ones(width), -np.ones(self.height)]
+        self._fixed = sum(map(len, fixed))
         simple = np.arange(width + len(pattern.yielding))
         rows.append(simple), columns.append(simple)
         self._block_pairs = [np.triu_indices(places.shape[1], 1) for places in pattern.blocks]
@@ -98,8 +98,7 @@ class SparseSaddle(Saddle):
             extra = np.arange(order, order := order + 2 * cone.count)
             rows += [places.ravel()] * 3 + [extra]
             columns += [places.ravel(), *(np.tile(half, cone.width) for half in np.split(extra, 2)), extra]
-            signs.append(np.zeros(2 * cone.count))
-        self._signs, self._extra = np.concatenate(signs), np.zeros(order - width - self.height)
+        self._extra = np.zeros(order - width - self.height)
         self._values = np.zeros(sum(map(len, rows)))
         self._values[: self._fixed] = np.concatenate(fixed)
         self.ldl = Ldl(order, np.concatenate(rows), np.concatenate(columns))
@@ -109,7 +108,7 @@ class SparseSaddle(Saddle):
         fill = self.ldl.fill
         return 150 + fill.microseconds + 0.012 * (fill.entries + len(self._values)) + 0.05 * self.ldl.size
 
-    def factor(self, weights: Weights, regularization: float) -> bool:
+    def factor(self, weights: Weights, shifts: Array) -> bool:
         pattern, diagonal = self.pattern, self._own + weights.columns
         parts = [diagonal, -weights.rows]
         for places, pairs, blocks in zip(pattern.blocks, self._block_pairs, weights.blocks, strict=True):
@@ -123,7 +122,7 @@ class SparseSaddle(Saddle):
             parts += [np.tile(-size, cone.width), (np.sqrt(size * (stretch - 1)) * long).ravel()]
             parts += [(np.sqrt(size * (1 - 1 / stretch)) * short).ravel(), np.repeat([1.0, -1.0], cone.count)]
         np.concatenate(parts, out=self._values[self._fixed :])
-        return self.ldl.factor(self._values, regularization * self._signs)
+        return self.ldl.factor(self._values, np.concatenate((shifts, self._extra)))
 
     def substitute(self, rhs: Array) -> Array:
         if not len(self._extra):

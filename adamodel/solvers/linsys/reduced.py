@@ -15,7 +15,7 @@ from adamodel._typing import Array, Explicit
 from adamodel.linops.arrays import as_dense, prefers_dense
 from adamodel.solvers.linsys.factors import cholesky
 from adamodel.solvers.linsys.gram import Congruence, Gram, gram_microseconds, grid
-from adamodel.solvers.linsys.saddle import Pattern, Saddle, Weights
+from adamodel.solvers.linsys.saddle import ConeWeights, Pattern, Saddle, Weights, refined
 from adamodel.solvers.linsys.system import LARGEST_DENSE, MICROSECONDS_PER_BLOCKED_OPERATION, Solve
 
 WIDEST_ROOT = 28  # wider cones use their structure
@@ -46,7 +46,9 @@ def _quick(matrix: Explicit) -> Explicit:
 
 
 class Reduced(Saddle):
-    regularization = 1e-13
+    regularization = 1e-14
+    kept: Array
+    weights: Weights
 
     def _price(self, inner: int, border: int, gram: float) -> float:
         order, A = inner + border, self.pattern.A
@@ -58,14 +60,14 @@ class Reduced(Saddle):
         )
         return 250 + gram + factor + 7e-3 * order**2 + 0.012 * products + 0.03 * sum(A.shape)
 
-    def _own_part(self, kept: Array, regularization: float) -> Array:
+    def _own_part(self, kept: Array, shifts: Array) -> Array:
         """H on the columns `kept`, which hold all that are coupled."""
         pattern, weights = self.pattern, self.weights
         total = np.zeros((len(kept),) * 2) if pattern.P is None else self._fixed_part.copy()
         for places, blocks in zip(pattern.blocks, weights.blocks, strict=True):
             inside = np.searchsorted(kept, places)
             total[inside[:, :, None], inside[:, None, :]] += blocks
-        total.ravel()[:: len(kept) + 1] += weights.columns[kept] + regularization
+        total.ravel()[:: len(kept) + 1] += weights.columns[kept] + shifts[kept]
         return total
 
     @cached_property
@@ -73,8 +75,8 @@ class Reduced(Saddle):
         assert self.pattern.P is not None
         return as_dense(self.pattern.P[self.kept][:, self.kept])
 
-    kept: Array
-    weights: Weights
+    def _trusts(self, cone: ConeWeights) -> bool:
+        return False
 
     def product(self, vector: Array) -> Array:
         pattern, weights, (A, transposed) = self.pattern, self.weights, self.pattern.products
@@ -86,7 +88,7 @@ class Reduced(Saddle):
             top[places] += (blocks @ x[places][:, :, None])[:, :, 0]
         bottom[:simple] -= weights.rows * y[:simple]
         for cone in pattern.cones:
-            bottom[cone.rows] -= cone.apply(cone.part(y)).ravel()
+            bottom[cone.rows] -= bottom[cone.rows] if self._trusts(cone) else cone.apply(cone.part(y)).ravel()
         return np.concatenate((top, bottom))
 
 
@@ -129,14 +131,14 @@ class PrimalSaddle(Reduced):
         border = as_dense(quick[self._equations])
         return Gram(core if self._in_gram.all() else core[self._in_gram]), border, quick, quick.T
 
-    def factor(self, weights: Weights, regularization: float) -> bool:
+    def factor(self, weights: Weights, shifts: Array) -> bool:
         self.weights, (gram, border, _, _) = weights, self._parts
         simple, roots = len(weights.rows), np.zeros(self.height)
-        self._slack_gives = 1 / (weights.columns[self._slacks] + 1e-3 * regularization)
+        self._slack_gives = 1 / (weights.columns[self._slacks] + shifts[self._slacks])
         give = weights.rows + np.bincount(self._slack_rows, self._slack_factors**2 * self._slack_gives, simple)
-        self._stiffness = self._yielding / (give + regularization)
+        self._stiffness = self._yielding / (give - shifts[self.width :][:simple])
         roots[:simple] = np.sqrt(self._stiffness)
-        total, blocks = self._own_part(self.kept, regularization), []
+        total, blocks = self._own_part(self.kept, shifts), []
         for cone in self.pattern.cones:
             if cone.width <= WIDEST_ROOT:
                 blocks.append(((np.cumsum(self._in_gram) - 1)[cone.places], cone.inverse_roots()))
@@ -151,8 +153,18 @@ class PrimalSaddle(Reduced):
             for part, factor in zip(parts, cone.inverse_factors(), strict=True):
                 total[grid(part.columns, part.columns)] += part.of(factor)
         total += gram.of(roots[self._in_gram], blocks)
-        self._inverse = _bordered(total, border, regularization * np.eye(len(border)))
+        self._inverse = _bordered(total, border, np.diag(-shifts[self.width + self._equations]))
         return self._inverse is not None
+
+    def _trusts(self, cone: ConeWeights) -> bool:
+        """Substitution meets these rows by construction, and more exactly than a product with D could confirm."""
+        return cone.congruent
+
+    def solve(self, rhs: Array, strictness: Array) -> tuple[Array, float]:
+        checked = rhs.copy()
+        for cone in filter(self._trusts, self.pattern.cones):
+            checked[self.width :][cone.rows] = 0.0
+        return refined(self.substitute, self.product, checked, strictness, self.substitute(rhs))
 
     def _weighted(self, rows: Array) -> Array:
         simple = len(self._stiffness)
@@ -195,16 +207,16 @@ class DualSaddle(Reduced):
         columns = self.pattern.A.T.tocsr()
         return Gram(columns[self._gone] if len(self.kept) else columns), -columns[self.kept].toarray()
 
-    def factor(self, weights: Weights, regularization: float) -> bool:
+    def factor(self, weights: Weights, shifts: Array) -> bool:
         self.weights, (gram, border) = weights, self._parts
-        self._gives = self._gone / (weights.columns + regularization)
+        self._gives = self._gone / (weights.columns + shifts[: self.width])
         total = gram.of(np.sqrt(self._gives[self._gone]))
         diagonal = total.ravel()[:: self.height + 1]
         diagonal[: len(weights.rows)] += weights.rows
-        diagonal += regularization
+        diagonal -= shifts[self.width :]
         for cone in self.pattern.cones:
             total[cone.places[:, None], cone.places] += cone.matrices()
-        self._inverse = _bordered(total, border, self._own_part(self.kept, regularization))
+        self._inverse = _bordered(total, border, self._own_part(self.kept, shifts))
         return self._inverse is not None
 
     def substitute(self, rhs: Array) -> Array:

@@ -17,6 +17,8 @@ from adamodel.linops.arrays import prefers_dense
 from adamodel.solvers.linsys.system import Solve
 
 MOST_REFINEMENTS = 8
+REGULARIZATIONS, STRIDE = (1e-18, 1e-7), 32.0
+TOLERABLE_MISS = 100.0  # the step is then still worth taking
 
 
 class ConeWeights:
@@ -108,8 +110,8 @@ class Saddle:
         self.pattern = pattern
         self.height, self.width = pattern.A.shape
 
-    def factor(self, weights: Weights, regularization: float) -> bool:
-        """False if that proved impossible."""
+    def factor(self, weights: Weights, shifts: Array) -> bool:
+        """Of the system with `shifts` added to its diagonal. False if that proved impossible."""
         raise NotImplementedError
 
     def substitute(self, rhs: Array) -> Array:
@@ -121,14 +123,42 @@ class Saddle:
     def solve(self, rhs: Array, strictness: Array) -> tuple[Array, float]:
         return refined(self.substitute, self.product, rhs, strictness)
 
+    def prepare(self, weights: Weights, units: Array, rhs: Array, strictness: Array) -> tuple[Array, float]:
+        """Factor and solve, with shifts of `regularization` times `units`.
 
-def refined(substitute: Solve, product: Solve, rhs: Array, strictness: Array) -> tuple[Array, float]:
+        Small shifts make an unstable factor, and large ones a factor of the wrong matrix. When refinement falls short,
+        the residual shows which of the two is to blame, and the regularization moves the other way.
+        """
+        best: tuple[Array, float] = rhs, np.inf
+        tried: list[float] = []
+        while len(tried) < 4 and self.regularization not in tried:
+            tried.append(used := self.regularization)
+            found = self.solve(rhs, strictness) if self.factor(weights, used * units) else (rhs, np.inf)
+            if found[1] <= 1:
+                return found
+            if best[1] < np.inf and not found[1] < best[1]:
+                self.regularization = tried[-2]
+                self.factor(weights, tried[-2] * units)
+                return best
+            first = self.substitute(rhs) if found[1] < np.inf else np.full(len(rhs), np.nan)
+            shifted = used * units * first
+            unstable = np.linalg.norm(strictness * (rhs - self.product(first) - shifted))
+            stable = unstable < np.linalg.norm(strictness * shifted)
+            self.regularization = float(np.clip(used * (1 / STRIDE if stable else STRIDE), *REGULARIZATIONS))
+            if (best := found)[1] <= TOLERABLE_MISS:
+                break
+        return best
+
+
+def refined(
+    substitute: Solve, product: Solve, rhs: Array, strictness: Array, start: Array | None = None
+) -> tuple[Array, float]:
     """A solution, and its miss: the norm of `strictness` times the residual. Refinement aims at a miss of 1.
 
     Each refinement minimizes the miss over all corrections so far, so it still converges where the regularization
     outweighs a few eigenvalues of the system.
     """
-    solution = substitute(rhs)
+    solution = substitute(rhs) if start is None else start
     residual = strictness * (rhs - product(solution))
     miss, history = float(residual @ residual), []  # type: float, list[tuple[Array, Array]]
     while 1 < miss < np.inf and len(history) < MOST_REFINEMENTS:

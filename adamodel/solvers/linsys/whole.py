@@ -30,11 +30,10 @@ class WholeSaddle(Saddle):
         if self.pattern.P is not None:
             matrix[:width, :width] = as_dense(self.pattern.P)
         self._fixed = matrix.diagonal()[:width].copy()
-        self._signs = np.repeat([1.0, -1.0], (width, self.height))
         self._cones = [(width + c.places[:, None]) * order + width + c.places for c in self.pattern.cones]
         return matrix
 
-    def factor(self, weights: Weights, regularization: float) -> bool:
+    def factor(self, weights: Weights, shifts: Array) -> bool:
         matrix, width = self._matrix, self.width
         flat, stride = matrix.ravel(), len(matrix) + 1
         for places, blocks in zip(self.pattern.blocks, weights.blocks, strict=True):
@@ -47,7 +46,7 @@ class WholeSaddle(Saddle):
         # Pivoting compares entries, so a huge weight must not make its whole row look large.
         self._units = np.maximum(np.abs(flat[::stride]), 1.0) ** -0.5
         scaled = matrix * self._units * self._units[:, None]
-        scaled.ravel()[::stride] += regularization * self._signs
+        scaled.ravel()[::stride] += shifts * self._units**2
         self._factor, self._pivots, failure = lapack.dgetrf(scaled.T, overwrite_a=True)
         return not failure
 

@@ -291,7 +291,7 @@ def _typical_primal(split: SplitForm, rows: Array, columns: Array, diagonal: Arr
     f, own = split.f, columns * columns * diagonal
     violated = _offsets(split.h, True)
     if 0 < violated.max(initial=0.0) < 1e-5:  # may be zeros that were computed, among bounds that are not violated
-        bounds = _offsets(split.h, False)
+        bounds = np.concatenate([_offsets(split.h, False), _offsets(split.g, False)])
         violated[violated < 1e-14 * bounds.max(initial=0.0, where=bounds < 1e9)] = 0.0
     pulls = [_offsets(split.g, True) / columns, violated * rows]
     if f.center is not None:
