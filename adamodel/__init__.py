@@ -37,7 +37,9 @@ from adamodel.model.problem import Problem
 if _TYPE_CHECKING:
     from adamodel.bridge import from_cvxpy, register_with_cvxpy, unregister_from_cvxpy
     from adamodel.custom import check_atom, custom_atom, elementwise
-    from adamodel.model.comparison import compare
+    from adamodel.model.comparison import compare, register_method
+    from adamodel.model.proximal import conjugate, prox
+    from adamodel.model.tradeoff import tradeoff
     from adamodel.solvers.direct import solve_oracles
 else:
     # Most programs never use these, so they are loaded on first use.
@@ -46,6 +48,10 @@ else:
         "register_with_cvxpy": "bridge",
         "unregister_from_cvxpy": "bridge",
         "compare": "model.comparison",
+        "register_method": "model.comparison",
+        "conjugate": "model.proximal",
+        "prox": "model.proximal",
+        "tradeoff": "model.tradeoff",
         "check_atom": "custom",
         "custom_atom": "custom",
         "elementwise": "custom",
@@ -91,14 +97,18 @@ __all__ = [
     "__version__",
     "check_atom",
     "compare",
+    "conjugate",
     "custom_atom",
     "elementwise",
     "error",
     "from_cvxpy",
     "installed_solvers",
+    "prox",
+    "register_method",
     "register_with_cvxpy",
     "solve_oracles",
     "unregister_from_cvxpy",
+    "tradeoff",
 ]
 __all__ += [name for family in _atoms.FAMILIES for name in family.__all__]
 __all__ += _CVXPY_SOLVERS

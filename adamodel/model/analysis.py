@@ -3,24 +3,78 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from adamodel.error import SolverError
 from adamodel.expressions.base import HOOKS, Expression, lazily
 from adamodel.expressions.constraints import Constraint
 from adamodel.model.objectives import Maximize, Minimize
+from adamodel.model.outcome import OPTIMAL, OPTIMAL_INACCURATE, conflict_message
 from adamodel.solvers.settings import checked_number
 
 if TYPE_CHECKING:
+    from adamodel.analysis.derivatives import Derivatives
     from adamodel.analysis.kkt import KKT
     from adamodel.analysis.lagrangian import Lagrangian
+    from adamodel.analysis.split import Split
 
 HOOKS["grad"] = lazily("adamodel.analysis.chain", "grad")
 
 
 class Analysis:
     """The part of `Problem` that studies a model and its answer."""
+
+    _derivatives: Derivatives | None = None  # of the last solve, if it had requires_grad
+
+    def _before_solve(self: Any, method: Any, options: Any) -> Any:
+        """Put x0 into the variables, and give the options that the solve is to use."""
+        self._derivatives = None
+        if options.x0 is not None:
+            from adamodel.analysis.split import checked_start
+
+            start = checked_start(options.x0, self.variables(), "x0")
+            for variable in self.variables():
+                variable.save_value(start.get(id(variable), np.zeros(variable.shape)))
+        return replace(options, plain=True) if getattr(method, "always_plain", False) else options
+
+    def _after_solve(self, options: Any) -> None:
+        if options.requires_grad:
+            from adamodel.analysis.derivatives import Derivatives
+
+            self._derivatives = Derivatives(self)
+
+    def _differentiable(self: Any, what: str, error: type[Exception]) -> Derivatives:
+        if self._derivatives is None:
+            raise ValueError(f"{what} needs a solve with requires_grad=True just before it.")
+        if self.status not in (OPTIMAL, OPTIMAL_INACCURATE):
+            raise error(f"{what} needs an optimum, but the solve ended as {self.status}.")
+        return self._derivatives
+
+    def backward(self) -> None:
+        """Set each Parameter's `gradient`, for the function of the solution whose gradients are the variables'.
+
+        A variable without a `gradient` counts as having ones.
+        """
+        self._differentiable("backward()", SolverError).backward()
+
+    def derivative(self) -> None:
+        """Set each variable's `delta`: how the solution moves, to first order, with the Parameters' `delta`."""
+        self._differentiable("derivative()", ValueError).derivative()
+
+    def split(self: Any) -> Split:
+        """f, g, h and A as callables on arrays, for the Parameters' present values. It is the split of `plain`."""
+        from adamodel.analysis.split import Split
+        from adamodel.report.explanation import Explanation
+
+        canonical = type(self)(self._objective, self._constraints)._canonical(plain=True)
+        if conflict := canonical.assignment.separable.conflict:
+            raise ValueError(
+                f"This model has no split, since it is infeasible. {conflict_message(canonical.origins(conflict))}"
+            )
+        return Split(canonical, self.variables(), Explanation(self._objective.direction, canonical))
 
     def _model(self: Any, what: str) -> tuple[float, Expression, list[Constraint]]:
         """The direction, the objective and the constraints, of a model that is convex and real."""

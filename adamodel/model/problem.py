@@ -191,7 +191,8 @@ class Problem(Running, Analysis):
         options, method = Options.checked(given), named_method(solver)
         if self._solving:
             raise RuntimeError("This problem is already being solved. Give each thread or callback its own Problem.")
-        self._solve(method, options)
+        self._solve(method, self._before_solve(method, options))
+        self._after_solve(options)
         if self.message and self.status not in (INFEASIBLE, UNBOUNDED):
             warnings.warn(self.message, stacklevel=2)
         assert self.value is not None
@@ -213,7 +214,17 @@ class Problem(Running, Analysis):
         return {"_nodes": postorder(self._roots())} | {
             k: v
             for k, v in vars(self).items()
-            if k not in ("_leaves", "_prepared", "_rewritings", "_options", "_solving", "_conflict", "_certificate")
+            if k
+            not in (
+                "_leaves",
+                "_prepared",
+                "_rewritings",
+                "_options",
+                "_derivatives",
+                "_solving",
+                "_conflict",
+                "_certificate",
+            )
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:

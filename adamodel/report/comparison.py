@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import numpy as np
 
 from adamodel._typing import Array
+from adamodel.report.landscape import Landscape, is_picklable, window
 from adamodel.report.plotting import pyplot
+from adamodel.report.tables import html_table, text_table
 
 HEADER = ("method", "status", "iterations", "operator calls", "value", "residual")
 TEXT_COLUMNS = 2  # these are aligned left, and the numbers after them right
+MARKERS, MOST_MARKERS = "o^Dvs<>", 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Run:
     objective: Array
     residual: Array
     stepsize: Array
+    path: Array | None = None  # with two unknowns: the start, and then each iterate
 
     def __repr__(self) -> str:
         return f"Run({self.status}, value {self.value:.8g}, {len(self.objective)} iterations)"
@@ -33,8 +36,11 @@ class Run:
 class Comparison:
     """`runs` maps each method's label to its Run. `optimum` is the optimal value of an f + g, and otherwise None."""
 
-    def __init__(self, runs: dict[str, Run], optimum: float | None) -> None:
-        self.runs, self.optimum = runs, optimum
+    def __init__(self, runs: dict[str, Run], optimum: float | None, landscape: Landscape | None = None) -> None:
+        self.runs, self.optimum, self._landscape = runs, optimum, landscape
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_landscape": None} if not is_picklable(self._landscape) else vars(self)
 
     def _rows(self) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = [HEADER]
@@ -45,25 +51,32 @@ class Comparison:
         return rows
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        rows.insert(1, tuple("-" * width for width in widths))
-        return "\n".join(
-            "  ".join(f"{cell:{'<' if i < TEXT_COLUMNS else '>'}{widths[i]}}" for i, cell in enumerate(row))
-            for row in rows
-        )
+        return text_table(self._rows(), TEXT_COLUMNS)
 
     def _repr_html_(self) -> str:
-        def line(row: tuple[str, ...], tag: str) -> str:
-            cells = (
-                f'<{tag} style="text-align: {"left" if i < TEXT_COLUMNS else "right"}">{escape(cell)}</{tag}>'
-                for i, cell in enumerate(row)
-            )
-            return f"<tr>{''.join(cells)}</tr>"
+        return html_table(self._rows(), TEXT_COLUMNS)
 
-        header, *rows = self._rows()
-        body = "".join(line(row, "td") for row in rows)
-        return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
+    def plot_path(self, xlim: tuple[float, float] | None = None, ylim: tuple[float, float] | None = None) -> Any:
+        """For two unknowns: draw every method's iterates over the contours and the feasible set; return the figure."""
+        if self._landscape is None:
+            raise ValueError("plot_path needs a problem with exactly two unknowns. For any other, use plot().")
+        paths = {label: run.path for label, run in self.runs.items() if run.path is not None}
+        ends = np.array([path[-1] for label, path in paths.items() if self.runs[label].status == "optimal"])
+        starts = np.array([path[0] for path in paths.values()])
+        # A method that diverges must not set the scale for those that do not.
+        seen = [path for label, path in paths.items() if not len(ends) or self.runs[label].status == "optimal"]
+        figure, axes = pyplot().subplots(figsize=(6.4, 6.0), layout="constrained")
+        keys = self._landscape.draw(axes, *window(np.vstack([starts, *seen]), xlim, ylim))
+        for index, (label, path) in enumerate(paths.items()):
+            style = {"marker": MARKERS[index % len(MARKERS)], "markevery": slice(1, MOST_MARKERS), "markersize": 3.5}
+            shown = np.where(np.abs(path) < 1e100, path, np.nan)
+            axes.plot(*shown.T, label=f"{label}: {len(path) - 1:,} iterations", linewidth=1.1, alpha=0.85, **style)
+        axes.plot(*starts.T, "s", color="black", markerfacecolor="white", markersize=7, label="start")
+        if len(ends):
+            axes.plot(*ends.T, "*", color="black", markerfacecolor="gold", markersize=14, label="optimum")
+        handles = axes.get_legend_handles_labels()[0] + keys
+        figure.legend(handles=handles, loc="outside upper center", ncols=2, frameon=False)
+        return figure
 
     def plot(self, ax: Any = None) -> Any:
         """Draw progress against operator calls, on `ax` if given, and return the figure.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -90,6 +91,8 @@ class Landscape:
         self._draw_contours(axes, xs, ys, heights)
         names = [f"{v}{list(index) if index else ''}" for v in self._variables for index in np.ndindex(v.shape)]
         axes.set(xlim=xlim, ylim=ylim)
+        if 0.1 < np.ptp(xlim) / np.ptp(ylim) < 10:  # angles are then true; a window that asks for more would be a slit
+            axes.set_aspect("equal")
         axes.set_xlabel(names[0], parse_math=False)
         axes.set_ylabel(names[1], parse_math=False)
         return keys
@@ -105,6 +108,32 @@ class Landscape:
             )
             digits = 3 + int(np.log10(max(np.abs(levels).max() / np.ptp(finite), 1.0)))
             axes.clabel(lines, fmt=f"%.{digits}g", fontsize=7)
+
+
+def window(points: Array, *given: tuple[float, float] | None) -> list[Array]:
+    """The range of each axis: as given, or around the points with room to see what they lie in."""
+    points = points[(np.abs(points) < 1e150).all(axis=1)]
+    low, high = (points.min(axis=0), points.max(axis=0)) if len(points) else (np.zeros(2), np.zeros(2))
+    middle, spans = (low + high) / 2, high - low
+    if spans.max() <= 1e-4 * np.abs(middle).max():  # it started at the answer
+        spans = np.full(2, np.abs(middle).max() or 1.0)
+    spans = np.maximum(spans, 0.7 * spans.max())
+    ranges = []
+    for name, limits, centre, span in zip(("xlim", "ylim"), given, middle, spans, strict=True):
+        ends = np.array([centre - span, centre + span] if limits is None else limits, dtype=float)
+        if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+            raise ValueError(f"{name} must be a pair (low, high) of finite numbers with low < high, not {limits!r}.")
+        ranges.append(ends)
+    return ranges
+
+
+def is_picklable(landscape: Landscape | None) -> bool:
+    """A model may hold a lambda, say. The numbers of a run can still go without it."""
+    try:
+        pickle.dumps(landscape)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def _domains(canonical: Canonical, known: set[int]) -> list[tuple[Expression, float, float]]:

@@ -16,6 +16,11 @@ def usable(sample):
 USABLE = [sample for sample in SAMPLES if usable(sample)]
 
 
+def is_curved(sample):
+    built = sample.build(am)[0]
+    return isinstance(built, am.Constraint) or not built.is_affine()
+
+
 def each(samples):
     return pytest.mark.parametrize("sample", samples, ids=[f"{sample.name}-" for sample in samples])
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import USABLE, each, model_around, one_of_each_name
+from models import USABLE, each, is_curved, model_around, one_of_each_name
 from numpy.testing import assert_allclose
 
 import adamodel as am
@@ -10,11 +10,6 @@ import adamodel as am
 
 def residuals(report):
     return [report.stationarity, report.primal, report.dual, report.complementarity]
-
-
-def is_curved(sample):
-    built = sample.build(am)[0]
-    return isinstance(built, am.Constraint) or not built.is_affine()
 
 
 @each(one_of_each_name([sample for sample in USABLE if is_curved(sample)]))
