@@ -107,8 +107,8 @@ __all__ = [
     "register_method",
     "register_with_cvxpy",
     "solve_oracles",
-    "unregister_from_cvxpy",
     "tradeoff",
+    "unregister_from_cvxpy",
 ]
 __all__ += [name for family in _atoms.FAMILIES for name in family.__all__]
 __all__ += _CVXPY_SOLVERS

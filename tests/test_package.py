@@ -17,7 +17,7 @@ METHODS = {
     "Variable": "project",
     "Constraint": "set_label violation",
     "Minimize": "solve",
-    "Problem": "explain is_dcp is_dgp is_dpp is_dqcp solve",
+    "Problem": "backward derivative dual explain is_dcp is_dgp is_dpp is_dqcp kkt lagrangian solve split",
 }
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from adamodel.analysis.sensitivity import Sensitivity, within
 from adamodel.error import SolverError
 from adamodel.expressions.base import as_result
 from adamodel.expressions.data import as_data, densified
+from adamodel.expressions.leaves import Variable
 
 TOLERANCES = (1e-10, 1e-8, 1e-6)  # the first that is met counts; telling what is active takes more digits than a value
 
@@ -24,8 +25,12 @@ TOLERANCES = (1e-10, 1e-8, 1e-6)  # the first that is met counts; telling what i
 class Derivatives:
     """Of the solve that has just ended. It keeps the values, so that later changes to the leaves do not matter."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, logarithms: Sequence[tuple[Variable, Variable]] | None = None) -> None:
+        """For the convex form of a geometric program, `logarithms` pairs the user's variables with the problem's."""
         self._problem = problem
+        self._variables = [(v, v, 1.0) for v in problem.variables()]  # the user's, the problem's, and the slope between
+        if logarithms is not None:
+            self._variables = [(own, inner, own.value) for own, inner in logarithms]
         self._values = [(leaf, leaf.evaluate(())) for leaf in (*problem.variables(), *problem.parameters())]
 
     @contextmanager
@@ -34,13 +39,11 @@ class Derivatives:
         state, now = dict(vars(problem)), [(parameter, parameter.evaluate(())) for parameter in problem.parameters()]
         try:
             with values_kept(problem):
-                for leaf, value in self._values:
-                    leaf.save_value(value)
+                _restore(self._values)
                 yield
         finally:
             vars(problem).update(state)
-            for parameter, value in now:
-                parameter.save_value(value)
+            _restore(now)
 
     @cached_property
     def _sensitivity(self) -> tuple[Sensitivity, str]:
@@ -60,7 +63,7 @@ class Derivatives:
         return sensitivity
 
     def backward(self) -> None:
-        gradients = {id(variable): _given(variable, "gradient", 1.0) for variable in self._problem.variables()}
+        gradients = {id(inner): slope * _given(own, "gradient", 1.0) for own, inner, slope in self._variables}
         with np.errstate(all="ignore"):
             found = self._checked().backward(gradients) if self._is_needed() else {}
         for parameter in self._problem.parameters():
@@ -70,11 +73,18 @@ class Derivatives:
         deltas = {id(parameter): _given(parameter, "delta", 0.0) for parameter in self._problem.parameters()}
         with np.errstate(all="ignore"):
             found = self._checked().forward(deltas) if self._is_needed() else {}
-        for variable in self._problem.variables():
-            variable.delta = as_result(found.get(id(variable), np.zeros(variable.shape)) + 0.0)
+        for own, inner, slope in self._variables:
+            own.delta = as_result(slope * found.get(id(inner), np.zeros(own.shape)) + 0.0)
 
     def _is_needed(self) -> bool:
         return bool(self._problem.parameters()) and any(v.layout()[0] for v in self._problem.variables())
+
+
+def _restore(values: list[tuple[Any, Any]]) -> None:
+    for leaf, value in values:
+        now = leaf.evaluate(())
+        if now is not value and (now is None or value is None or not np.array_equal(densified(now), densified(value))):
+            leaf.save_value(value)
 
 
 def _given(leaf: Any, name: str, default: float) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,9 +57,13 @@ class KKT:
         variables: Sequence[Variable],
         minimizing: Minimizing,
         tol: float,
+        origins: Mapping[int, Any] | None = None,
     ) -> None:
+        """For the convex form of a geometric program, `origins` has the user's constraint or variable, by id."""
+        self._origins = origins or {}
         if unset := [variable for variable in variables if variable.value is None]:
-            raise ValueError(f"kkt() judges a point, but {unset[0]} has no value. Solve, or set `{unset[0]}.value`.")
+            name = self._own(unset[0])
+            raise ValueError(f"kkt() judges a point, but {name} has no value. Solve, or set `{name}.value`.")
         self._direction, self._tol = direction, tol
         roots = [objective, *(arg for constraint in constraints for arg in constraint.args)]
         indicators = [node for node in Chain(roots, ()).order if isinstance(node, Atom) and node.indicator]
@@ -79,7 +83,7 @@ class KKT:
             self._find_multipliers(point, minimizing)
         for row in self.conditions:
             self._measure_dual(row, chain)
-        self.gradient = {v: as_result(point.gradient.get(id(v), np.zeros(v.shape))) for v in variables}
+        self.gradient = {self._own(v): as_result(point.gradient.get(id(v), np.zeros(v.shape))) for v in variables}
         self.stationarity = _largest(*point.gradient.values()) if defined else np.inf
         self.primal = _largest(*(row.primal for row in self.conditions)) if defined else np.inf
         self.dual = _largest(*(row.dual for row in self.conditions))
@@ -92,6 +96,11 @@ class KKT:
             "complementarity": self.complementarity <= limit,
         }
         self.satisfied = all(self._holds.values())
+        for row in self.conditions:
+            row.constraint, row.source = self._own(row.constraint), self._own(row.source)
+
+    def _own(self, item: Any) -> Any:
+        return self._origins.get(id(item), item)
 
     @property
     def active(self) -> list[Constraint]:
@@ -186,20 +195,20 @@ class KKT:
         """What the largest multiplier says of a change of its constraint."""
         if row.multiplier is None or not isinstance(row.constraint, Equality | Inequality):
             return "" if row.multiplier is None else "each entry of its arguments has the matching price"
-        values = self._paired(row)[0][1]
+        values = np.asarray(row.multiplier, dtype=float)
         if not values.size or not np.any(row.active) and not self._violated(row) and self._holds["complementarity"]:
             return "loosening it gains nothing"
         if row.dual > 0 and not self._holds["dual"]:
             return "a price cannot be negative"
         index = np.unravel_index(np.abs(values).argmax(), values.shape)
-        price, entry = float(values[index]), f" entry {', '.join(map(str, index))}" * (values.size > 1)
+        price, unit = float(values[index]), "%" if self._origins else ""
+        entry = f"entry {', '.join(map(str, index))}" if values.size > 1 else "it"
+        if isinstance(row.constraint, Equality):
+            change = f"1{unit} more on the right" + f" of {entry}" * (values.size > 1)
+        else:
+            change = f"loosening {entry} by 1{unit}"
         verb = "raises" if price * self._direction < 0 else "lowers"
-        change = (
-            f"1 more on the right{entry and ' of'}{entry}"
-            if isinstance(row.constraint, Equality)
-            else f"loosening{entry or ' it'} by 1"
-        )
-        return f"{change} {verb} the optimum by {abs(price):.4g}" if price else f"{change} gains nothing"
+        return f"{change} {verb} the optimum by {abs(price):.4g}{unit}" if price else f"{change} gains nothing"
 
     def __repr__(self) -> str:
         tables = [self._residual_rows(), *[self._constraint_rows()] * bool(self.conditions)]

@@ -44,7 +44,14 @@ def register(name: str, generator: Callable[..., Any]) -> None:
 
 
 def _points(
-    name: str, generator: Any, options: tuple[str, ...], form: SplitForm, x: Array, y: Array, settings: Settings
+    name: str,
+    generator: Any,
+    options: tuple[str, ...],
+    form: SplitForm,
+    x: Array,
+    y: Array,
+    settings: Settings,
+    tick: Any,
 ) -> Iterator[Point]:
     parts, given = Parts(form), {key: value for key in options if (value := getattr(settings, key)) is not None}
     iterates = generator(parts, x.copy(), **given)

@@ -14,16 +14,19 @@ from adamodel._typing import Array
 from adamodel.analysis.chain import orientation
 from adamodel.analysis.jacobians import difference_steps
 from adamodel.analysis.slopes import as_rows, subgradient
+from adamodel.atoms.base import Total
 from adamodel.atoms.quadratic import QuadForm
 from adamodel.canon.canonical import Canonical
 from adamodel.canon.lifting import Cost, Rule
 from adamodel.expressions.base import Expression
 from adamodel.expressions.broadcasting import entry_positions
+from adamodel.expressions.constraints import Comparison
 from adamodel.expressions.leaves import Constant, Variable
 from adamodel.expressions.shaping import Reshaped, hstack
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.epigraph import Epigraph
+from adamodel.oracles.rowsum import RowSum
 
 NO_WEIGHT = 1e-100  # in place of zero, so that a prox still keeps to the domain
 
@@ -79,7 +82,7 @@ class Piece:
         """The data with Parameters that the oracle may read for itself, such as the threshold of `huber`."""
         held = [*self.owner.args, *vars(self.owner).values()]
         found = {id(item): item for item in held if isinstance(item, Expression) and item.fixed and item.parameters()}
-        return list(found.values()) if hasattr(self.owner, "definition") or not hasattr(self.owner, "expr") else []
+        return [] if isinstance(self.owner, Comparison) else list(found.values())
 
     def _fixed_point(self, setting: Expression, value: Array) -> Array:
         owner, data = copy(self.owner), Constant(value)
@@ -119,6 +122,10 @@ def _of_bound(atom: Any) -> Oracle:
     return Epigraph(atom.oracle())
 
 
+def _of_total(entries: Any) -> Oracle:
+    return Epigraph(RowSum(entries.oracle()))
+
+
 def _of_constraint(constraint: Any) -> Oracle:
     return constraint.oracle()
 
@@ -143,7 +150,10 @@ def pieces_of(canonical: Canonical) -> Iterator[Piece]:
         else:
             count = source.level.size
             joined = hstack([Reshaped(rows, (count, width)), Reshaped(source.level, (count, 1))])
-            yield Piece(source.atom, _of_bound, joined, width + 1, None, own)
+            owner, make = (
+                (source.atom.entries, _of_total) if isinstance(source.atom, Total) else (source.atom, _of_bound)
+            )
+            yield Piece(owner, make, joined, width + 1, None, own)
 
 
 def multiplier(piece: Piece, by_slot: Array) -> Array:

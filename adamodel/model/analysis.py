@@ -11,6 +11,7 @@ import numpy as np
 from adamodel.error import SolverError
 from adamodel.expressions.base import HOOKS, Expression, lazily
 from adamodel.expressions.constraints import Constraint
+from adamodel.model import refusals
 from adamodel.model.objectives import Maximize, Minimize
 from adamodel.model.outcome import OPTIMAL, OPTIMAL_INACCURATE, conflict_message
 from adamodel.solvers.settings import checked_number
@@ -32,6 +33,8 @@ class Analysis:
     def _before_solve(self: Any, method: Any, options: Any) -> Any:
         """Put x0 into the variables, and give the options that the solve is to use."""
         self._derivatives = None
+        if options.requires_grad and options.qcp and not self.is_dcp():
+            raise ValueError("requires_grad does not go with qcp=True, which solves by bisection. Take differences.")
         if options.x0 is not None:
             from adamodel.analysis.split import checked_start
 
@@ -40,11 +43,15 @@ class Analysis:
                 variable.save_value(start.get(id(variable), np.zeros(variable.shape)))
         return replace(options, plain=True) if getattr(method, "always_plain", False) else options
 
-    def _after_solve(self, options: Any) -> None:
+    def _after_solve(self: Any, options: Any) -> None:
         if options.requires_grad:
             from adamodel.analysis.derivatives import Derivatives
 
-            self._derivatives = Derivatives(self)
+            if options.gp:
+                geometric = self._geometric()
+                self._derivatives = Derivatives(geometric.inner, geometric.rewriting.variables)
+            else:
+                self._derivatives = Derivatives(self)
 
     def _differentiable(self: Any, what: str, error: type[Exception]) -> Derivatives:
         if self._derivatives is None:
@@ -76,39 +83,57 @@ class Analysis:
             )
         return Split(canonical, self.variables(), Explanation(self._objective.direction, canonical))
 
-    def _model(self: Any, what: str) -> tuple[float, Expression, list[Constraint]]:
-        """The direction, the objective and the constraints, of a model that is convex and real."""
+    def _geometric(self: Any) -> Any:
+        """The rewriting in logarithms with its inner problem, for a model that is taken as a geometric program."""
+        solved_so = self._options is not None and self._options.gp
+        return self._rewritten(gp=True) if solved_so or (not self.is_dcp() and self.is_dgp()) else None
+
+    def _convex(self: Any, what: str) -> Any:
+        """This problem, or the convex one that a geometric program becomes, at the same point and duals."""
         from adamodel.analysis.chain import require_plain
 
-        self._check_convexity()
         require_plain(self._roots(), what)
+        if (geometric := self._geometric()) is None:
+            refusals.check(refusals.CONVEX, self._objective, self._constraints)
+            return self
+        geometric.rewriting.refresh()
+        for inner in geometric.inner.constraints:
+            inner.label, inner.dual_value = (outer := geometric.rewriting.origins[id(inner)]).label, outer.dual_value
+        return geometric.inner
+
+    def _model(self: Any) -> tuple[float, Expression, list[Constraint]]:
         return self._objective.direction, self._objective.expr, self._distinct_constraints()
 
     def _minimizing(self: Any, objective: Expression, constraints: Sequence[Constraint]) -> Any:
         return type(self)(Minimize(objective), constraints)
 
-    def kkt(self: Any, tol: float = 1e-4) -> KKT:
+    def kkt(self, tol: float = 1e-4) -> KKT:
         """Judge the current values of the variables and the duals by the optimality conditions.
 
         Multipliers that have no value are chosen to fit. `tol` is relative, and decides what is active and what holds.
         """
         from adamodel.analysis.kkt import KKT
 
+        problem, tol = self._convex("kkt()"), checked_number("tol", tol)
+        origins = None if problem is self else self._geometric().rewriting.origins
         with np.errstate(all="ignore"):
-            return KKT(*self._model("kkt()"), self.variables(), self._minimizing, checked_number("tol", tol))
+            return KKT(*problem._model(), problem.variables(), self._minimizing, tol, origins)
 
     def lagrangian(self) -> Lagrangian:
         """The Lagrangian, as an expression with a Parameter for each multiplier. Attributes stay with the variables."""
         from adamodel.analysis.lagrangian import Lagrangian
 
-        return Lagrangian(*self._model("lagrangian()"))
+        return Lagrangian(*self._convex("lagrangian()")._model())
 
     def dual(self: Any) -> Any:
-        """The Lagrange dual, as a Problem on the same data and Parameters. Its optimum is this problem's."""
+        """The Lagrange dual, as a Problem on the same data and Parameters. Its optimum is this problem's.
+
+        A geometric program gives the dual of its convex form, whose optimum is the logarithm of this problem's.
+        """
         from adamodel.analysis.dual import Dual
         from adamodel.report.symbols import data_symbols
 
-        direction, objective, constraints = self._model("dual()")
+        direction, objective, constraints = self._convex("dual()")._model()
         data_symbols(self._roots())  # so that the dual is typeset with the letters of the primal
         dual = Dual(direction, objective, constraints)
         return type(self)((Maximize if direction > 0 else Minimize)(dual.objective), dual.constraints)

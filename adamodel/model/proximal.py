@@ -19,6 +19,7 @@ from adamodel.expressions.base import Expression, as_result
 from adamodel.expressions.data import as_data, densified
 from adamodel.expressions.leaves import Variable
 from adamodel.expressions.traversal import postorder
+from adamodel.model import refusals
 from adamodel.model.objectives import Minimize
 from adamodel.model.outcome import INFEASIBLE, UNBOUNDED
 from adamodel.model.problem import Problem
@@ -110,5 +111,5 @@ def _checked(name: str, expression: Any, point: Any) -> tuple[Expression, Variab
             f"{name} needs a finite point with the shape {x.shape} of {x}, not one of shape {array.shape}."
         )
     objective = Minimize(expression)
-    Problem(objective)._check_convexity()
+    refusals.check(refusals.CONVEX, objective, [])
     return objective.expr, x, array.reshape(x.shape)

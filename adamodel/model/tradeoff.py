@@ -13,6 +13,7 @@ from adamodel.analysis.keeping import solve_quietly, values_kept
 from adamodel.error import SolverError
 from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Parameter
+from adamodel.model import refusals
 from adamodel.model.objectives import Minimize, Objective
 from adamodel.model.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED
 from adamodel.model.problem import Problem
@@ -76,7 +77,7 @@ def _checked_weights(weights: Any) -> list[float]:
 class _Sweep:
     def __init__(self, goals: list[Objective], constraints: Any, options: dict[str, Any]) -> None:
         for goal in goals:
-            Problem(goal)._check_convexity()
+            refusals.check(refusals.CONVEX, goal, [])
         self.goals, self.weight, self.options = goals, Parameter(name="weight", nonneg=True), {"tol": 1e-8} | options
         costs = [goal.expr if goal.direction > 0 else -goal.expr for goal in goals]
         self.problem = Problem(Minimize(costs[0] + self.weight * costs[1]), constraints)

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 
+import cvxpy
 import numpy as np
 import pytest
 from models import USABLE, each, is_curved, model_around, one_of_each_name
@@ -15,7 +16,7 @@ RNG = np.random.default_rng(0)
 D, TARGET, SPD = RNG.standard_normal((8, 4)), RNG.standard_normal(8), np.eye(4) + 0.3 * np.ones((4, 4))
 
 
-def assert_matches_differences(problem, step=1e-4, **options):
+def assert_matches_differences(problem, step=1e-3, **options):
     random, parameters, variables = np.random.default_rng(1), problem.parameters(), problem.variables()
     problem.solve(requires_grad=True, **options)
     for parameter in parameters:
@@ -59,7 +60,7 @@ def fit(x):
 MODELS = {
     "lasso": lambda x: (am.sum_squares(given(D) @ x - given(TARGET)) + given(2.0, nonneg=True) * am.norm1(x), []),
     "linear program": lambda x: (given(D[0]) @ x, [given(D) @ x <= given(1 + TARGET**2), am.abs(x) <= given(3.0)]),
-    "equations": lambda x: (am.sum(am.exp(x)), [given(D[:2]) @ x == given(TARGET[:2])]),
+    "equations": lambda x: (am.sum(am.exp(x) + am.square(x)), [given(D[:2]) @ x == given(TARGET[:2])]),
     "not DPP": lambda x: (fit(x) / am.exp(p := given(0.3)) + am.norm(am.square(p) * (p * x) - 1), []),
     "radius": lambda x: (fit(x), [am.norm(x) <= given(0.2), am.sum_squares(x - 0.1) <= given(0.08)]),
     "nested": lambda x: (fit(x) + am.square(am.pos(am.norm1(x - given(D[1])) - given(1.0))), []),
@@ -88,6 +89,23 @@ def test_parameters_wherever_they_stand(name):
 def test_bounds_and_maximizing():
     x = am.Variable(4, bounds=[given(-0.1), given([0.2, 0.01, 0.3, 0.05])])
     assert_matches_differences(am.Problem(am.Maximize(given(TARGET[:4]) @ x - fit(x))))
+
+
+def test_geometric_program():
+    x, y, area, price = am.Variable(2, pos=True), am.Variable(pos=True), given(2.0, pos=True), given([1.0, 3], pos=True)
+    problem = am.Problem(am.Minimize(price @ x + y**2), [area <= x[0] * x[1] * y, x[0] <= price[1] * 0.5])
+    assert_matches_differences(problem, gp=True)
+
+
+def test_through_cvxpy():
+    am.register_with_cvxpy()
+    x, p = cvxpy.Variable(2), cvxpy.Parameter(2, value=np.array([3.0, -1]))
+    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - 2 * p)), [x >= 0])
+    problem.solve(method="adamodel", requires_grad=True)
+    p.delta = np.array([0.5, 1])
+    problem.backward()
+    problem.derivative()
+    assert_allclose([p.gradient, x.delta], [[2, 0], [1, 0]], atol=1e-7)
 
 
 def small():

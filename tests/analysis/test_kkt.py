@@ -86,6 +86,17 @@ def test_prices_of_attributes_indicators_and_equations():
     assert_allclose(problem.solve() - best, 0.1 * 2 + 0.1 * 3, atol=1e-4)
 
 
+def test_geometric_program_has_prices_in_percent():
+    x, y = am.Variable(name="x", pos=True), am.Variable(name="y", pos=True)
+    problem = am.Problem(am.Minimize(x + y), [area := (x * y >= 4).set_label("area")])
+    problem.solve(gp=True)
+    report = problem.kkt()
+    assert report.satisfied and report.active == [area] and "by 1% lowers the optimum by 0.5%" in str(report)
+    assert_allclose([report[area].multiplier, problem.dual().solve()], [0.5, np.log(4)], rtol=1e-4)
+    x.value, y.value = 1, 4
+    assert not problem.kkt().satisfied
+
+
 def test_bad_input():
     x, budget, _, problem = by_hand()
     with pytest.raises(ValueError, match="x has no value"):

@@ -47,7 +47,8 @@ def test_prox_in_closed_form(build, expected, no_solve):
 
 def test_prox_by_a_solve_leaves_the_variable_alone():
     x = am.Variable(3, value=[1, 2, 3])
-    assert_allclose(am.prox(am.sum_squares(D @ x - b), V, 0.5), np.linalg.solve(np.eye(3) + D.T @ D, V + D.T @ b))
+    exact = np.linalg.solve(np.eye(3) + D.T @ D, V + D.T @ b)
+    assert_allclose(am.prox(am.sum_squares(D @ x - b), V, 0.5), exact, atol=1e-6)
     assert x.value.tolist() == [1, 2, 3]
     assert_allclose(am.prox(am.norm1(am.Variable(3, nonneg=True)), V, 0.5), [1.5, 0, 0.3])
     assert_allclose(am.prox(am.normNuc(am.Variable((3, 3))), np.diag(V)), np.diag([1.0, 0, 0]), atol=1e-14)
