@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,7 +105,7 @@ def inner(weight: Weight, data: Expression) -> Weight:
 def unbroadcast(weight: Weight, result: Shape, operand: Shape) -> Weight:
     """The weight of an operand that was broadcast to the shape `result`."""
     if weight.uniform:
-        return weight.times(np.prod(result) / max(np.prod(operand), 1))
+        return weight.times(prod(result) / max(prod(operand), 1))
     array = weight.filled(result)
     if result == operand:
         return weight

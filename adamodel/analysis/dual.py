@@ -137,8 +137,8 @@ class Dual:
         if not node.size:
             return None
         if isinstance(node, LinearOperation):
-            for arg, share in pulled(node, weight):
-                self._give(arg, share)
+            for arg, part in pulled(node, weight):
+                self._give(arg, part)
             return None
         if not isinstance(node, Atom):
             raise NotImplementedError(f"dual() has no rule for `{node}`. Write it with other atoms.")

@@ -237,7 +237,8 @@ def _stored(matrix: Explicit) -> Explicit:
 
 
 def _block_diagonal(pieces: Sequence[Piece], curvatures: Sequence[Curvature]) -> Explicit:
-    values, rows, columns, start = [], [], [], 0
+    values, rows, columns, start = list[Array](), list[Array](), list[Array](), 0
+    parts: Any
     for piece, curvature in zip(pieces, curvatures, strict=True):
         places = start + np.arange(piece.u.size).reshape(piece.u.shape)
         start += piece.u.size

@@ -117,7 +117,8 @@ class Analysis:
         problem, tol = self._convex("kkt()"), checked_number("tol", tol)
         origins = None if problem is self else self._geometric().rewriting.origins
         with np.errstate(all="ignore"):
-            return KKT(*problem._model(), problem.variables(), self._minimizing, tol, origins)
+            direction, objective, constraints = problem._model()
+            return KKT(direction, objective, constraints, problem.variables(), self._minimizing, tol, origins)
 
     def lagrangian(self) -> Lagrangian:
         """The Lagrangian, as an expression with a Parameter for each multiplier. Attributes stay with the variables."""

@@ -97,7 +97,8 @@ class _Sweep:
             self.failed[weight] = str(problem.status)
             return None
         values = {variable: variable.value for variable in problem.variables()}
-        point = TradeoffPoint(weight, *(float(goal.value) for goal in self.goals), str(problem.status), values)
+        first, second = (float(goal.value) for goal in self.goals)
+        point = TradeoffPoint(weight, first, second, str(problem.status), values)
         self.found.append(point)
         self._starts[id(point)] = problem._warm
         return point
