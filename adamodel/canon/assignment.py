@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array
+from adamodel.canon.groups import Group
 from adamodel.canon.separable import Home, Separable, row_block
-from adamodel.canon.terms import Group, same_linear
+from adamodel.canon.terms import same_linear
 from adamodel.linops.arrays import compact
 from adamodel.linops.assembly import assemble
 from adamodel.linops.base import Framed, LinOp, Matrix, Product, Transpose, settled
@@ -28,7 +30,7 @@ def _same(old: Any, new: Any) -> bool:
 
 
 class Operators:
-    """The assembled maps of the last solve. One is built again only if what it was built from has changed."""
+    """The maps and other parts of the last split. One is built again only if what it was built from has changed."""
 
     def __init__(self) -> None:
         self._built: dict[str, tuple[Sequence[Any], Any]] = {}
@@ -38,6 +40,12 @@ class Operators:
         if old is None or len(old[0]) != len(ingredients) or not all(map(_same, old[0], ingredients)):
             self._built[name] = ingredients, build()
         return self._built[name][1]
+
+
+class Mapped(NamedTuple):
+    operator: LinOp
+    function: BlockSum
+    slots: Array  # by row
 
 
 class Assignment:
@@ -55,14 +63,30 @@ class Assignment:
         way_back: Callable[[Array, Array, bool], None],
     ) -> None:
         self.size, self.renumbered, self.operators = len(linear), renumbered, operators
-        self.homes = np.full(slots, Home.REWRITTEN, dtype=np.int8)
         self.way_back = way_back  # from the multipliers of `groups` to those of the terms as written
-        self.separable = Separable(self.size, self.homes, renumbered)
-        smooth = [group for group in groups if group.oracle.smooth]
-        rest = self._fill_g([group for group in groups if not group.oracle.smooth], plain)
-        self.h_slots = np.zeros(0, dtype=np.intp)
-        A, h = self._mapped("A", rest)
-        self.split = SplitForm(self._smooth(linear, constant, smooth), self.separable.function(), h, A)
+        smooth, others = ([group for group in groups if group.oracle.smooth == wanted] for wanted in (True, False))
+        self.separable, g, (A, h, self.h_slots) = operators.get(
+            "g and h", [renumbered, plain, float(slots), *others], lambda: self._g_and_h(others, plain, slots)
+        )
+        self.homes = self.separable.homes.copy()
+        for group in smooth:
+            self.homes[group.slots] = Home.F_SMOOTH
+        curved = operators.get("f", [renumbered, *smooth], lambda: self._smooth(smooth))
+        linear = linear if curved.linear is None else linear + curved.linear
+        f = replace(curved, constant=constant + curved.constant, linear=linear if linear.any() else None)
+        self.split = SplitForm(f, g, h, A)
+
+    def _g_and_h(self, groups: list[Group], plain: bool, slots: int) -> tuple[Separable, BlockSum, Mapped]:
+        self.homes = np.full(slots, Home.REWRITTEN, dtype=np.int8)
+        self.separable = Separable(self.size, self.homes, self.renumbered)
+        rest = self._fill_g(groups, plain)
+        mapped = self.operators.get("h", [self.renumbered, *rest], lambda: self._mapped("A", rest))
+        blocks = mapped.function.blocks
+        if blocks and isinstance(oracle := blocks[0].oracle, PiecewiseLinear) and not oracle.finite:
+            impossible = (oracle.lower == np.inf) | (oracle.upper == -np.inf)
+            if np.any(impossible):
+                self.separable.conflict.append(int(mapped.slots[np.argmax(impossible)]))
+        return self.separable, self.separable.function(), mapped
 
     def _fill_g(self, groups: list[Group], plain: bool) -> list[Group]:
         """Constraints come first, so that the answer meets them exactly. Returns what is left for h."""
@@ -92,10 +116,9 @@ class Assignment:
             name, [self.renumbered, *linears], lambda: assemble(linears, self.renumbered, self.size)
         )
 
-    def _mapped(self, name: str, groups: list[Group]) -> tuple[LinOp, BlockSum]:
+    def _mapped(self, name: str, groups: list[Group]) -> Mapped:
         groups = sorted(groups, key=lambda group: not isinstance(group.oracle, PiecewiseLinear))
-        if name == "A" and groups:
-            self.h_slots = np.concatenate([group.slots for group in groups])
+        slots = np.concatenate([group.slots for group in groups]) if groups else np.zeros(0, dtype=np.intp)
         blocks, start = [], 0
         for group in groups:
             blocks.append(row_block(group, slice(start, start := start + group.size)))
@@ -103,16 +126,13 @@ class Assignment:
         if len(piecewise) > 1:
             oracle = piecewise[0].oracle.merged([b.oracle for b in piecewise], [b.size for b in piecewise])
             blocks[: len(piecewise)] = [Block(oracle, slice(0, sum(block.size for block in piecewise)))]
-        if blocks and isinstance(oracle := blocks[0].oracle, PiecewiseLinear) and not oracle.finite:
-            impossible = np.broadcast_to((oracle.lower == np.inf) | (oracle.upper == -np.inf), blocks[0].size)
-            self.separable.conflict += self.h_slots[: blocks[0].size][impossible][:1].tolist()
-        return self._assembled(name, groups), BlockSum(start, blocks)
+        return Mapped(self._assembled(name, groups), BlockSum(start, blocks), slots)
 
-    def _smooth(self, linear: Array, constant: float, groups: list[Group]) -> Smooth:
-        f = Smooth(self.size, constant, linear)
+    def _smooth(self, groups: list[Group]) -> Smooth:
+        """f, but for the objective's own linear cost and constant."""
+        f = Smooth(self.size)
         squares, forms, losses = [], [], []
         for group in groups:
-            self.homes[group.slots] = Home.F_SMOOTH
             if isinstance(group.oracle, QuadraticForm):
                 diagonal = group.columns is not None and _diagonal(group.oracle.matrix)
                 if diagonal is None or diagonal is False:
@@ -128,8 +148,7 @@ class Assignment:
         if forms:
             self._add_forms(f, forms)
         if losses:
-            f.B, f.losses = self._mapped("B", losses)
-        f.linear = f.linear if f.linear is not None and f.linear.any() else None
+            f.B, f.losses, _ = self._mapped("B", losses)
         return f
 
     def _add_squares(self, f: Smooth, squares: list[tuple[Group, Any]]) -> None:
@@ -168,7 +187,7 @@ class Assignment:
         if any(group.offset is not None for group in groups):
             offset = np.concatenate([np.zeros(g.size) if g.offset is None else g.offset for g in groups])
             pull = middle.forward(offset)
-            f.linear, f.constant = f.linear + inner.adjoint(pull), f.constant + 0.5 * float(offset @ pull)
+            f.linear, f.constant = inner.adjoint(pull), f.constant + 0.5 * float(offset @ pull)
 
     def multipliers(self, x: Array, y: Array, s: Array, with_slopes: bool = True) -> Array:
         """By slot, for the terms as written. Those of smooth terms are left at zero."""

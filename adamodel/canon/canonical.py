@@ -11,15 +11,16 @@ import numpy as np
 from adamodel._typing import Array, Index
 from adamodel.atoms.base import Atom
 from adamodel.canon.assignment import Assignment, Operators
+from adamodel.canon.groups import Merger
 from adamodel.canon.lifting import Cost, Credit, Lifted, Rule
 from adamodel.canon.linearizer import Linearizer
 from adamodel.canon.presolve.algebra import value_at
 from adamodel.canon.presolve.plan import Presolve
-from adamodel.canon.terms import Term, collect_terms, merge
+from adamodel.canon.terms import Collector, Term
 from adamodel.canon.unknowns import Unknowns
 from adamodel.expressions.base import Expression, as_result
 from adamodel.expressions.broadcasting import sum_to_shape
-from adamodel.expressions.constraints import Constraint
+from adamodel.expressions.constraints import Comparison, Constraint
 from adamodel.expressions.leaves import Variable
 from adamodel.expressions.traversal import evaluate, postorder
 from adamodel.linops.arrays import positions
@@ -50,10 +51,12 @@ class Canonical:
         """`data` lists every parameter and constant, since some are read only by oracles."""
         self.lifted = Lifted(objective, constraints, variables, tick)
         tick()
-        self.linearizer = Linearizer(self.lifted, data)
+        cones = [constraint for constraint in constraints if not isinstance(constraint, Comparison)]
+        self.linearizer = Linearizer(self.lifted, [*data, *(held for cone in cones for held in cone.parameters())])
         self.presolve = Presolve(self.linearizer)
         self.memory = Memory()
-        self._operators = Operators()
+        self._operators, self._collector = Operators(), Collector(self.lifted, self.linearizer)
+        self._merger: Merger | None = None
         self._mode: tuple[bool, bool] | None = None
         self._layout: tuple[Any, ...] = ()
 
@@ -65,6 +68,8 @@ class Canonical:
         """Bring the split form up to date with the data."""
         mode = plain, self.presolves and not plain
         last_mode, self._mode = self._mode, None  # if this fails halfway, the next call starts over
+        if last_mode is None:
+            self._collector.forget()
         self.linearizer.unroll_sums(mode[1])
         if self.linearizer.refresh(tick) or last_mode != mode:
             tick()
@@ -73,7 +78,7 @@ class Canonical:
         self._mode = mode
 
     def _assign(self, plain: bool, presolves: bool, tick: Callable[[], None]) -> None:
-        linear, constant, self.terms = collect_terms(self.lifted, self.linearizer)
+        linear, constant, self.terms = self._collector.collect()
         if not (np.isfinite(constant) and np.isfinite(linear).all()):
             raise ValueError(f"The objective `{self.lifted.objective}` has an infinite coefficient. Check the data.")
         self.placed = self.terms
@@ -83,7 +88,9 @@ class Canonical:
         else:
             self.presolve.clear()
         self.unknowns = unknowns = self.linearizer.renumber(self.presolve.removed(), self.presolve.restore)
-        groups = merge(self.placed, unknowns.renumbered)
+        if self._merger is None or self._merger.renumbered is not unknowns.renumbered:
+            self._merger = Merger(unknowns.renumbered)
+        groups = self._merger.groups(self.placed)
         for group in groups:
             bounds = isinstance(group.oracle, PiecewiseLinear) and group.oracle.indicator
             if (
@@ -98,7 +105,7 @@ class Canonical:
             linear[unknowns.kept], constant, groups, unknowns.renumbered, self._operators, plain, slots, way_back
         )
         if conflict := self.assignment.separable.conflict:
-            conflict += self.presolve.involved(conflict, slots)
+            conflict[:] = self.presolve.involved(conflict, slots)
         split = self.split
         tied = [
             (b.width, positions(b.place).tobytes()) for part in (split.g, split.h) for b in part.blocks if b.ties_scales

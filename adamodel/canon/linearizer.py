@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from adamodel._typing import Array
 from adamodel.atoms.affine import RunningSum
 from adamodel.canon.lifting import Lifted
-from adamodel.canon.recurrences import multiplied_out, previous_entries
+from adamodel.canon.recurrences import is_long, multiplied_out, previous_entries
 from adamodel.canon.unknowns import Unknowns
 from adamodel.error import ParameterError
 from adamodel.expressions.arithmetic import Add
@@ -19,10 +19,11 @@ from adamodel.expressions.base import Expression
 from adamodel.expressions.broadcasting import as_form
 from adamodel.expressions.data import as_data, is_operator
 from adamodel.expressions.leaves import Constant, Parameter, Variable
+from adamodel.expressions.shaping import Joined
 from adamodel.expressions.traversal import postorder
 from adamodel.linops.assembly import assemble
 from adamodel.linops.base import Matrix
-from adamodel.linops.forms import LIGHT_ENTRIES, Affine, Linear, add_affine
+from adamodel.linops.forms import Affine, Linear, add_affine
 from adamodel.linops.rows import Rows
 
 # A chain of big products, as from simulating dynamics in a loop, is multiplied out or cut past these limits.
@@ -68,14 +69,17 @@ class Linearizer:
         self._constrained_sums: dict[int, RunningSum] = {}
         if any(type(node) is RunningSum for node in self._order):
             below = postorder(constrained, lambda node: self._children[id(node)])
-            self._constrained_sums = {id(node): node for node in below if type(node) is RunningSum}
-        self._unrolls = False
+            self._constrained_sums = {id(node): node for node in below if type(node) is RunningSum and is_long(node)}
+        self._recurring: dict[int, RunningSum] = {}
+        self._dependent: tuple[frozenset[int], list[Expression]] = frozenset(), []
         self._data = [
             node
             for node in self._order
             if isinstance(node, Constant | Parameter) and (node.shape or not isinstance(node, Constant))
         ]
         self._fingerprints: dict[int, Any] = {}
+        self._constant_forms: dict[int, Affine] = {}
+        self.changed: frozenset[int] | None = None  # the leaves that the last refresh followed; None for all
         self.results: dict[int, Any] = {}  # by node: its value if it is fixed, else its affine form
 
     def _allot(self, variable: Variable) -> None:
@@ -95,40 +99,95 @@ class Linearizer:
         self._children[id(node)] = children
         return children
 
+    def _start_over(self) -> None:
+        self.results, self._fingerprints, self.cuts, self.count = {}, {}, {}, self._first_cut
+        self._constant_forms, self.changed = {}, None
+
     def unroll_sums(self, wanted: bool) -> None:
         """Whether a long cumulative sum in a constraint becomes a recurrence, whose matrix is sparse."""
-        if wanted != self._unrolls and self._constrained_sums:
-            self.results, self._fingerprints, self.cuts, self.count = {}, {}, {}, self._first_cut
-        self._unrolls = wanted
+        if self._constrained_sums and wanted != bool(self._recurring):
+            self._recurring = self._constrained_sums if wanted else {}
+            self._start_over()
 
     @property
     def recurrences(self) -> list[Expression]:
-        return [node for key, node in self._constrained_sums.items() if key in self.cuts and self._unrolls]
+        return [node for key, node in self._recurring.items() if key in self.cuts]
 
     def refresh(self, tick: Callable[[], None]) -> bool:
         """Bring the forms up to date, redoing only what depends on changed data. Returns whether any had changed."""
-        changed, fingerprints = set(), {}
+        fingerprints, changed = self._changed_data()
+        if self.results and not changed:
+            return False
+        try:
+            with np.errstate(all="ignore"):
+                if self.results:
+                    self.changed = changed
+                    self._follow(changed, tick)
+                else:
+                    results, children, compute = self.results, self._children, self._compute
+                    for node in self._order:
+                        results[id(node)] = compute(node, [results[id(child)] for child in children[id(node)]])
+                        tick()
+        except BaseException:
+            self._start_over()
+            raise
+        self._fingerprints = fingerprints
+        return True
+
+    def _changed_data(self) -> tuple[dict[int, Any], frozenset[int]]:
+        """The fingerprints by leaf, and the leaves whose fingerprints are new."""
+        changed, fingerprints, by_array = [], {}, dict[int, Any]()
         for leaf in self._data:
             data = leaf.evaluate(())
             if data is None:
                 raise ParameterError(f"The Parameter {leaf} has no value. Set `{leaf}.value` before solving.")
-            fingerprints[id(leaf)] = (id(data) if isinstance(leaf, Constant) else None), fingerprint(data)
-            if fingerprints[id(leaf)] != self._fingerprints.get(id(leaf)):
-                changed.add(id(leaf))
-                if self._fingerprints:  # it may have been written to in place, past the checks
-                    self._recheck(leaf, data)
-        if self._fingerprints and not changed or (self.results and not self._data):
-            return False
-        results, everything = dict(self.results), not self.results
-        with np.errstate(all="ignore"):
+            if (mark := by_array.get(id(data))) is None:  # a loop wraps one array many times
+                mark = by_array[id(data)] = (id(data) if isinstance(leaf, Constant) else None), fingerprint(data)
+            fingerprints[id(leaf)] = mark
+            if self._fingerprints and mark != self._fingerprints[id(leaf)]:
+                changed.append(id(leaf))
+                self._recheck(leaf, data)  # it may have been written to in place, past the checks
+        return fingerprints, frozenset(changed)
+
+    def above(self, leaves: frozenset[int]) -> list[Expression]:
+        """The nodes that depend on these, in order. A loop of solves changes the same ones each time."""
+        if self._dependent[0] != leaves:
+            reached, nodes = set(leaves), []
             for node in self._order:
-                children = self._children[id(node)]
-                if everything or id(node) in changed or any(id(child) in changed for child in children):
-                    results[id(node)] = self._compute(node, [results[id(child)] for child in children])
-                    changed.add(id(node))
-                    tick()
-        self.results, self._fingerprints = results, fingerprints  # last, so that an error leaves nothing half done
-        return True
+                if id(node) in leaves or not reached.isdisjoint(map(id, self._children[id(node)])):
+                    reached.add(id(node))
+                    nodes.append(node)
+            self._dependent = leaves, nodes
+        return self._dependent[1]
+
+    def _follow(self, leaves: frozenset[int], tick: Callable[[], None]) -> None:
+        """Data that is only added moves offsets. Linear parts then stay the same objects, and so do the maps."""
+        results, tilted = self.results, set[int]()  # the changed data, and the forms whose linear parts change
+        for node in self.above(leaves):
+            key, children = id(node), self._children[id(node)]
+            operands = [results[id(child)] for child in children]
+            factors = [child for child in children if not child.fixed] if isinstance(node, Add | Joined) else children
+            if node.fixed or not tilted.isdisjoint(map(id, factors)):
+                tilted |= set() if key in self.cuts else {key}
+                results[key] = self._compute(node, operands)
+                self._constant_forms.pop(key, None)
+            elif key in self.cuts:
+                unknowns, form = self.cuts[key]
+                self.cuts[key] = unknowns, Affine(form.linear, self._offset(node, operands, key in self._recurring))
+            else:
+                results[key] = Affine(results[key].linear, self._offset(node, operands))
+            tick()
+
+    def _offset(self, node: Expression, operands: list[Any], recurs: bool = False) -> Array | None:
+        bare = [Affine(Linear(item.size), item.offset) if isinstance(item, Affine) else item for item in operands]
+        return bare[0].offset if recurs else self._applied(node, bare).offset
+
+    def _applied(self, node: Any, operands: list[Any]) -> Affine:
+        if (summands := self._summands.get(id(node))) is not None:
+            return node.linearize_summands(summands, operands)
+        if id(node) in self.lifted.stand_ins:
+            return as_form(operands[0], self._children[id(node)][0].shape, node.shape)
+        return node.linearize(*operands)
 
     @staticmethod
     def _recheck(leaf: Constant | Parameter, data: Any) -> None:
@@ -151,18 +210,15 @@ class Linearizer:
         if isinstance(node, Variable):
             first, count, layout = self.layouts[id(node)]
             return Affine(Linear(node.size, Rows(layout.columns + first, layout.values) if count else None))
-        if id(node) in self._summands:
-            form = node.linearize_summands(self._summands[id(node)], operands)
-        elif id(node) in self.lifted.stand_ins:
-            return as_form(operands[0], self._children[id(node)][0].shape, node.shape)
-        elif self._unrolls and id(node) in self._constrained_sums and node.size * node.shape[node.axis] > LIGHT_ENTRIES:
+        if id(node) in self._recurring:
             if id(node) not in self.cuts and (form := multiplied_out(node, operands[0], self.count)) is not None:
                 return form
             sums = self._cut(node, operands[0])
             return self._cut(node, add_affine([sums.mapped(previous_entries(node)), operands[0]]))
-        else:
-            form = node.linearize(*operands)
+        form = self._applied(node, operands)
         linear = form.linear
+        if not (linear.pieces or self.cuts) or id(node) in self.lifted.stand_ins:
+            return form
         tangled = linear.depth > DEEPEST_FORM or (
             linear.depth > 1 and linear.work > MOST_REPEATED_WORK and node.uses > 1
         )
@@ -185,7 +241,12 @@ class Linearizer:
         return unknowns
 
     def form(self, node: Expression) -> Affine:
-        return as_form(self.results[id(node)], node.shape, node.shape)
+        """The same object for as long as the node's data is the same."""
+        if not node.fixed:
+            return self.results[id(node)]
+        if id(node) not in self._constant_forms:
+            self._constant_forms[id(node)] = as_form(self.results[id(node)], node.shape, node.shape)
+        return self._constant_forms[id(node)]
 
     def renumber(self, removed: Sequence[Array], restore: Callable[[Array], None]) -> Unknowns:
         """Set which unknowns the split form has. It is the same object for as long as they are the same."""

@@ -10,10 +10,14 @@ from adamodel.atoms.affine import RunningSum
 from adamodel.linops.arrays import as_dense
 from adamodel.linops.assembly import assemble
 from adamodel.linops.base import Matrix
-from adamodel.linops.forms import Affine, Linear
+from adamodel.linops.forms import LIGHT_ENTRIES, Affine, Linear
 from adamodel.linops.rows import Rows
 
 LARGEST_MATRIX = 4e6  # entries
+
+
+def is_long(node: RunningSum) -> bool:
+    return node.size * node.shape[node.axis] > LIGHT_ENTRIES
 
 
 def previous_entries(node: RunningSum) -> Rows:

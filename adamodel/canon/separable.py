@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array, Numbers
-from adamodel.canon.terms import Group
+from adamodel.canon.groups import Group
 from adamodel.linops.arrays import compact
 from adamodel.linops.forms import stack_linear
 from adamodel.oracles.blocks import Block, BlockSum

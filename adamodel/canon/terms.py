@@ -1,27 +1,30 @@
-"""Terms: an oracle of an affine form, with weights. Like terms merge, so that loops cost nothing at solve time."""
+"""Terms: an oracle of an affine form, with weights."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import is_
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adamodel._typing import Array, Numbers
 from adamodel.canon.lifting import Cost, Lifted, Rule
 from adamodel.canon.linearizer import Linearizer
-from adamodel.linops.arrays import positions
+from adamodel.expressions.constraints import Comparison
+from adamodel.expressions.traversal import postorder
 from adamodel.linops.forms import Affine, Linear, add_affine, stack_affine
-from adamodel.linops.rows import Rows
-from adamodel.oracles.base import Oracle
+from adamodel.oracles.base import Oracle, Plain
 from adamodel.oracles.epigraph import Epigraph
-from adamodel.oracles.piecewise import ZERO, PiecewiseLinear
+from adamodel.oracles.piecewise import ZERO
+from adamodel.oracles.quadratic import QuadraticForm
 
 VANISHING_WEIGHT = 1e-40  # of the largest cost
 
 
-@dataclass
+@dataclass(eq=False)
 class Term:
     """Σ weight · oracle(form), over rows of `width` entries.
 
@@ -37,9 +40,11 @@ class Term:
     bounded: Oracle | None = None  # the function of which `oracle` is a sublevel set
     slots: Any = None  # a slice; or an array, in a term that the presolve made
     picked: tuple[Array, Array] | None = field(init=False)  # the unknown and factor of each entry, if it has just one
+    kind: Hashable = field(init=False)  # terms of one kind can be merged
 
     def __post_init__(self) -> None:
-        self.picked = self.form.linear.single_entries()
+        self.picked = picked = self.form.linear.single_entries()
+        self.kind = self.oracle.merge_key(), self.width, picked is None, self.oracle.indicator and picked is not None
 
 
 def same_linear(old: Linear, new: Linear) -> bool:
@@ -49,26 +54,125 @@ def same_linear(old: Linear, new: Linear) -> bool:
     return np.array_equal(old.rows.columns, new.rows.columns) and np.array_equal(old.rows.values, new.rows.values)
 
 
-def collect_terms(lifted: Lifted, linearizer: Linearizer) -> tuple[Array, float, list[Term]]:
-    """The objective's linear cost over all unknowns, its constant, and the terms."""
-    objective = linearizer.form(lifted.objective)
-    row = objective.linear.pullback(np.ones(1))
-    linear = np.zeros(linearizer.count) if row is None else row.adjoint(np.ones(1), linearizer.count)
-    terms, vanishing = [], VANISHING_WEIGHT * float(np.abs(linear).max(initial=0.0))
-    for cost in lifted.costs:
-        first, count, _ = linearizer.layouts[id(cost.stand_in)]
-        weight = linear[first : first + count] * (1 if cost.atom.convex_function else -1)
-        terms += _cost_terms(cost, linearizer.form(cost.rows), weight, vanishing)
-    terms += [_rule_term(rule, linearizer) for rule in lifted.rules]
-    terms += [Term(ZERO, add_affine([new, old.times(-1.0)]), 1, 1.0, None) for new, old in linearizer.cuts.values()]
-    start = 0
-    for term in terms:
-        term.slots = slice(start, start := start + term.form.size)
-    return linear, 0.0 if objective.offset is None else float(objective.offset[0]), terms
+def _same_oracle(old: Oracle, new: Oracle) -> bool:
+    return old is new or (isinstance(old, Plain) and old.merge_key() == new.merge_key())
 
 
-def _cost_terms(cost: Cost, form: Affine, weight: Array, vanishing: float) -> list[Term]:
-    oracle, width = cost.atom.oracle(), cost.width
+class Made(NamedTuple):
+    """The terms that one cost, rule or cut gave, and what they were made from."""
+
+    oracle: Oracle
+    forms: tuple[Affine, ...]
+    terms: list[Term]
+
+
+class Collector:
+    """The terms of a lifted model. One whose data is as it was at the last solve is the same object."""
+
+    def __init__(self, lifted: Lifted, linearizer: Linearizer) -> None:
+        self.lifted, self.linearizer = lifted, linearizer
+        self.forget()
+
+    def forget(self) -> None:
+        self._cost: tuple[Linear | None, Array] = None, np.zeros(0)
+        self._made: dict[int, Made] = {}
+        self._readers: tuple[frozenset[int], list[Cost], list[Rule]] | None = None
+
+    def collect(self) -> tuple[Array, float, list[Term]]:
+        """The objective's linear cost over all unknowns, its constant, and the terms."""
+        linearizer, form = self.linearizer, self.linearizer.form
+        objective, (last, old_cost) = form(self.lifted.objective), self._cost
+        cost, old = old_cost, self._made
+        if objective.linear is not last or len(cost) != linearizer.count:
+            row = objective.linear.pullback(np.ones(1))
+            cost = np.zeros(linearizer.count) if row is None else row.adjoint(np.ones(1), linearizer.count)
+        costs, rules = self.lifted.costs, self.lifted.rules
+        if not old or linearizer.changed is None or len(cost) != len(old_cost):
+            old = {}
+        else:
+            weights = slice(linearizer.variable_count, None)
+            same_weights = cost is old_cost or bool((cost[weights] == old_cost[weights]).all())
+            changed_costs, rules = self._reading(linearizer.changed)
+            costs = changed_costs if same_weights and cost.any() == old_cost.any() else costs
+        made = dict(old)
+        for item in costs:
+            oracle, before = item.atom.oracle(), old.get(id(item))
+            if before is not None and (_same_oracle(before.oracle, oracle) or self._same_matrix(item, before, oracle)):
+                oracle = before.oracle
+            first, count, _ = linearizer.layouts[id(item.stand_in)]
+            weight = cost[first : first + count] if item.atom.convex_function else -cost[first : first + count]
+            made[id(item)] = Made(oracle, (), _cost_terms(item, oracle, form(item.rows), weight, cost))
+        for rule in rules:
+            oracle = rule.constraint.oracle() if rule.atom is None else rule.atom.oracle()
+            forms = (form(rule.rows),) if rule.level is None else (form(rule.rows), form(rule.level))
+            made[id(rule)] = _renewed(old.get(id(rule)), oracle, forms, partial(_rule_term, rule))
+        for key, pair in linearizer.cuts.items():
+            made[key] = _renewed(old.get(key), ZERO, pair, _cut_term)
+        self._cost, self._made = (objective.linear, cost), made
+        return cost, 0.0 if objective.offset is None else float(objective.offset[0]), self._numbered(old)
+
+    def _reading(self, leaves: frozenset[int]) -> tuple[list[Cost], list[Rule]]:
+        """The costs and rules whose forms or oracles may read these data."""
+        if self._readers is None or self._readers[0] != leaves:
+            lifted, reached = self.lifted, {id(node) for node in self.linearizer.above(leaves)}
+            atoms = [item.atom for item in (*lifted.costs, *lifted.rules) if item.atom is not None]
+            for node in postorder(atoms):
+                if not reached.isdisjoint(map(id, node.args)):
+                    reached.add(id(node))
+            costs = [item for item in lifted.costs if id(item.atom) in reached or id(item.rows) in reached]
+            rules = [
+                rule
+                for rule in lifted.rules
+                if not isinstance(rule.constraint, Comparison)  # a cone may hold data of its own
+                or not reached.isdisjoint(map(id, (rule.atom, rule.rows, rule.level)))
+            ]
+            self._readers = leaves, costs, rules
+        return self._readers[1:]
+
+    def _same_matrix(self, cost: Cost, before: Made, oracle: Oracle) -> bool:
+        """Whether it is a quadratic form whose matrix has been neither replaced nor written to."""
+        if not (isinstance(oracle, QuadraticForm) and isinstance(before.oracle, QuadraticForm)):
+            return False
+        changed = self.linearizer.changed or ()
+        fixed = [arg for arg in cost.atom.args if arg.fixed]
+        return oracle.matrix is before.oracle.matrix and not any(arg.args or id(arg) in changed for arg in fixed)
+
+    def _numbered(self, old: dict[int, Made]) -> list[Term]:
+        terms, start = [], 0
+        for key, made in self._made.items():
+            for index, term in enumerate(made.terms):
+                slots = slice(start, start := start + term.form.size)
+                if term.slots is None:
+                    before = old[key].terms[index : index + 1] if key in old else None
+                    term.slots = before[0].slots if before and before[0].slots == slots else slots
+                elif term.slots != slots:  # what was built from it knows the old ones
+                    term = made.terms[index] = replace(term, slots=slots)
+                terms.append(term)
+        return terms
+
+
+def _renewed(before: Made | None, oracle: Oracle, forms: tuple[Affine, ...], build: Callable[..., Term]) -> Made:
+    if before is not None and _same_oracle(before.oracle, oracle) and all(map(is_, before.forms, forms)):
+        return before
+    term = build(oracle, *forms)
+    if before is not None and all(old.linear is new.linear for old, new in zip(before.forms, forms, strict=True)):
+        old = before.terms[0]
+        if term.form.linear is not old.form.linear and old.form.size == term.form.size and _has_every_row(old, term):
+            term.form = Affine(old.form.linear, term.form.offset)  # the same rows, stacked again
+    return Made(oracle, forms, [term])
+
+
+def _has_every_row(*terms: Term) -> bool:
+    """False for an epigraph from which the rows with an infinite level were left out."""
+    return all(term.source is not None or term.oracle is ZERO for term in terms)
+
+
+def _cut_term(oracle: Oracle, unknowns: Affine, form: Affine) -> Term:
+    return Term(oracle, add_affine([unknowns, form.times(-1.0)]), 1, 1.0, None)
+
+
+def _cost_terms(cost: Cost, oracle: Oracle, form: Affine, weight: Array, costs: Array) -> list[Term]:
+    width = cost.width
     if not form.size:
         return []
     least, most = (weight.min(), weight.max()) if len(weight) > 1 else (weight[0], weight[0])
@@ -78,7 +182,8 @@ def _cost_terms(cost: Cost, form: Affine, weight: Array, vanishing: float) -> li
         )
     if (entry := oracle.entries()) is not None:
         oracle, weight, width = entry, weight if least == most else weight.repeat(width), 1
-    if least <= 0 < vanishing and oracle.inward(width) is not None:
+    vanishing = 0.0 if least > 0 else VANISHING_WEIGHT * float(np.abs(costs).max())
+    if vanishing > 0 and oracle.inward(width) is not None:
         # The closed domain would let the answer rest where the formula is undefined. This keeps it inside, at no cost.
         weight, least, most = np.maximum(weight, vanishing), vanishing, max(most, vanishing)
     if least > 0:
@@ -94,11 +199,9 @@ def _cost_terms(cost: Cost, form: Affine, weight: Array, vanishing: float) -> li
     return terms
 
 
-def _rule_term(rule: Rule, linearizer: Linearizer) -> Term:
-    form = linearizer.form(rule.rows)
-    if rule.atom is None or rule.level is None:
-        return Term(rule.constraint.oracle(), form, rule.width, 1.0, rule)
-    function, level = rule.atom.oracle(), linearizer.form(rule.level)
+def _rule_term(rule: Rule, function: Oracle, form: Affine, level: Affine | None = None) -> Term:
+    if level is None:
+        return Term(function, form, rule.width, 1.0, rule)
     if level.linear.is_zero and (region := function.sublevel(level.full_offset()[:, None])) is not None:
         return Term(region, form, rule.width, 1.0, rule, bounded=function)
     rows = stack_affine([form, level])
@@ -110,82 +213,3 @@ def _rule_term(rule: Rule, linearizer: Linearizer) -> Term:
         by_row = np.arange(rows.size).reshape(level.size, -1)
         return Term(Epigraph(function.take(kept)), rows.take(by_row[kept].ravel()), rule.width + 1, 1.0, None)
     return Term(Epigraph(function), rows, rule.width + 1, 1.0, rule)
-
-
-@dataclass
-class Group:
-    """Merged terms. Where each entry is one unknown times a factor, `columns` and `factors` say so."""
-
-    oracle: Oracle
-    width: int
-    linears: Sequence[Linear]
-    offset: Array | None
-    weight: Numbers
-    slots: Array
-    columns: Any = None
-    factors: Any = None
-    unknowns: Any = None  # the columns as the forms number them
-
-    @property
-    def size(self) -> int:
-        return len(self.slots)
-
-    def take(self, chosen: Array) -> Group:
-        """The rows where the mask `chosen` is set. Only for a group with `columns`."""
-        if chosen.all():
-            return self
-        rows, entries = np.flatnonzero(chosen), chosen.repeat(self.width)
-        columns, factors = self.columns[entries], self.factors[entries]
-        return Group(
-            self.oracle.take(rows),
-            self.width,
-            [Linear(len(columns), Rows.picking(self.unknowns[entries], factors))],
-            None if self.offset is None else self.offset[entries],
-            self.weight if isinstance(self.weight, float) else self.weight[rows],
-            self.slots[entries],
-            columns,
-            factors,
-            self.unknowns[entries],
-        )
-
-    def piecewise(self) -> PiecewiseLinear:
-        """The group as a function of its columns. Only for a piecewise linear oracle with nonzero `factors`."""
-        assert isinstance(self.oracle, PiecewiseLinear)
-        return self.oracle.composed(self.factors, 0.0 if self.offset is None else self.offset, self.weight)
-
-
-def merge(terms: Sequence[Term], renumbered: Array) -> list[Group]:
-    alike: dict[Hashable, list[tuple[Term, Any]]] = {}
-    for term in terms:
-        if term.form.size:
-            picked, oracle = term.picked, term.oracle
-            key = oracle.merge_key(), term.width, picked is None, oracle.indicator and picked is not None
-            alike.setdefault(key, []).append((term, picked))
-    return [_merged(members, renumbered) for members in alike.values()]
-
-
-def _joined(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _merged(members: list[tuple[Term, Any]], renumbered: Array) -> Group:
-    terms = [term for term, _ in members]
-    first, counts = terms[0], [term.form.size // term.width for term in terms]
-    oracle = first.oracle if len(terms) == 1 else first.oracle.merged([term.oracle for term in terms], counts)
-    shifted = any(term.form.offset is not None for term in terms)
-    weight = first.weight
-    if not all(isinstance(term.weight, float) and term.weight == weight for term in terms):
-        weight = _joined([np.broadcast_to(term.weight, n) for term, n in zip(terms, counts, strict=True)])
-    group = Group(
-        oracle,
-        first.width,
-        [term.form.linear for term in terms],
-        _joined([term.form.full_offset() for term in terms]) if shifted else None,
-        weight,
-        _joined([positions(term.slots) for term in terms]),
-    )
-    if members[0][1] is not None:
-        group.unknowns = _joined([picked[0] for _, picked in members])
-        group.columns = renumbered[group.unknowns]
-        group.factors = _joined([picked[1] for _, picked in members])
-    return group

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array
+from adamodel.atoms.base import Atom
 from adamodel.canon.canonical import Canonical
 from adamodel.canon.lifting import Rule
 from adamodel.expressions.arithmetic import Add, Negate
@@ -28,6 +29,18 @@ def _is_affine(constraint: Constraint) -> bool:
     return all(arg.is_affine() for arg in constraint.args)
 
 
+def _is_plain_row(rule: Rule) -> bool:
+    credit = rule.credit
+    exact = credit is None or (credit.factor == 1 and credit.above is None and _is_written_out(credit.parent))
+    return exact and rule.atom is None and rule.rows.is_affine()
+
+
+def _is_written_out(constraint: Constraint) -> bool:
+    """Whether it bounds one atom of affine arguments, so that no definition stands between it and its rows."""
+    atom, level = constraint.args
+    return isinstance(atom, Atom) and level.is_affine() and all(arg.is_affine() for arg in atom.args)
+
+
 class Verification:
     """Lifting can hide errors in the objective and in nonlinear constraints.
 
@@ -42,8 +55,11 @@ class Verification:
         implied = [c for atom, definition in lifted.rewrites if atom.indicator for c in definition.constraints]
         self.affine: list[Constraint] = []
         self.nonlinear: list[Constraint] = []
+        # Some that are not affine become affine rows in their own units, as `abs(x) <= 1` does.
+        opened = {id(rule.origin) for rule in lifted.rules if rule.credit is not None}
+        opened -= {id(rule.origin) for rule in lifted.rules if id(rule.origin) in opened and not _is_plain_row(rule)}
         for constraint in constraints:
-            (self.affine if _is_affine(constraint) else self.nonlinear).append(constraint)
+            (self.affine if id(constraint) in opened or _is_affine(constraint) else self.nonlinear).append(constraint)
         self.nonlinear += [constraint for constraint in implied if not _is_affine(constraint)]
         self.order = postorder([self.objective, *(arg for c in self.nonlinear for arg in c.args)])
         self._last: tuple[Array | None, dict[int, Any]] = None, {}
