@@ -10,12 +10,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import isqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from adamodel._typing import Array
+from adamodel._typing import Array, Explicit
 from adamodel.linops.arrays import positions
 from adamodel.linops.base import Framed, LinOp, best_storage, settled
 from adamodel.oracles.blocks import Block, BlockSum
@@ -55,7 +55,6 @@ class Cone:
     """One semidefinite matrix of h, with its cliques."""
 
     block: int
-    number: int  # within the block
     rows: Array
     tree: CliqueTree
     prices: Array  # of a clique, by its side
@@ -83,18 +82,20 @@ def _is_semidefinite_cone(block: Block) -> bool:
     function = block.oracle.function if isinstance(block.oracle, Eigenvalues) else None
     entry = function.entry if isinstance(function, RowSum) else None
     return (
-        isinstance(entry, PiecewiseLinear) and entry.indicator and np.all((entry.lower == 0) & (entry.upper == np.inf))
+        isinstance(entry, PiecewiseLinear)
+        and entry.indicator
+        and bool(np.all((entry.lower == 0) & (entry.upper == np.inf)))
     )
 
 
-def _promising(split: SplitForm, blocks: list[int], has_shift: Array) -> tuple[list[Cone], Any]:
+def _promising(split: SplitForm, blocks: list[int], has_shift: Array) -> tuple[list[Cone], Explicit]:
     """The cones that would be cheaper in pieces of any sides, and A as a sparse matrix if there are any."""
     cones, matrix = [], None
     used = has_shift | (split.A.squared_forward(np.ones(split.size)) != 0)
     for index in blocks:
         block, side = split.h.blocks[index], isqrt(2 * split.h.blocks[index].width)
         diagonal = _packed(side, np.arange(side), np.arange(side))
-        for number, rows in enumerate(positions(block.place).reshape(block.shape)):
+        for rows in positions(block.place).reshape(block.shape):
             places = np.flatnonzero(used[rows])
             if len(places) > DENSEST * block.width:
                 continue
@@ -108,7 +109,7 @@ def _promising(split: SplitForm, blocks: list[int], has_shift: Array) -> tuple[l
             prices = clique_microseconds(np.arange(side + 1.0), len(columns) / max(len(places), 1), unknowns)
             tree, whole_price = tree.merged(prices.tolist()), whole_microseconds(side, unknowns)
             if LEAST_GAIN * prices[tree.sizes].sum() < whole_price:
-                cones.append(Cone(index, number, rows, tree, prices, whole_price))
+                cones.append(Cone(index, rows, tree, prices, whole_price))
     return cones, matrix
 
 
@@ -138,66 +139,74 @@ def _fitted(cones: list[Cone]) -> bool:
     return LEAST_GAIN * (price + MICROSECONDS_PER_SIDE * len(sides)) < sum(cone.whole_price for cone in cones)
 
 
-def _planned(split: SplitForm, cones: list[Cone], matrix: Any) -> Plan:
+class Layout(NamedTuple):
+    """For each new row that holds anything: its place, its clique, and the entry of the whole cone that it is."""
+
+    rows: Array
+    cliques: Array
+    old_rows: Array
+    is_shared: Array  # with the parent
+    is_padding: Array
+
+
+def _laid_out(cones: list[Cone], owners: Array, padded: Array, start: int) -> Layout:
+    """The cliques of all the cones, side by side. `owners` gives the cone of each, and `padded` its new side."""
+    sizes = np.concatenate([cone.tree.sizes for cone in cones])
+    parts = []
+    for side in np.unique(padded):
+        cliques, (i, j) = np.flatnonzero(padded == side), np.triu_indices(side)
+        cliques, i, j = cliques.repeat(len(i)), np.tile(i, len(cliques)), np.tile(j, len(cliques))
+        # Padding repeats the last diagonal entry, which keeps the units of the cone and its interior.
+        last, rows = sizes[cliques] - 1, np.arange(start, start := start + len(cliques))
+        entries = np.stack([rows, cliques, np.minimum(i, last), np.minimum(j, last), j > last])
+        parts.append(entries[:, (j <= last) | (i == j)])
+    rows, cliques, i, j, is_padding = np.concatenate(parts, axis=1)
+    members = np.concatenate([members for cone in cones for members in cone.tree.members])
+    shared = np.array([len(separator) for cone in cones for separator in cone.tree.separators])
+    sides = np.array([len(cone.tree.homes) for cone in cones])[owners[cliques]]
+    row_starts = np.cumsum([0, *(len(cone.rows) for cone in cones)])[owners[cliques]]
+    first = (sizes.cumsum() - sizes)[cliques]
+    places = row_starts + _packed(sides, members[first + i], members[first + j])
+    old_rows = np.concatenate([cone.rows for cone in cones])[places]
+    return Layout(rows, cliques, old_rows, j < shared[cliques], is_padding > 0)
+
+
+def _transfers(layout: Layout, parents: Array, height: int) -> Explicit:
+    """A column for each entry of a separator. It adds to that entry, and takes from all its copies in the parent."""
+    stride, is_shared = layout.old_rows.max() + 1, layout.is_shared
+    keys, wanted = (cliques * stride + layout.old_rows for cliques in (layout.cliques, parents[layout.cliques]))
+    order, new = keys.argsort(), np.arange(is_shared.sum())
+    starts, ends = (keys[order].searchsorted(wanted[is_shared], side) for side in ("left", "right"))
+    rows = np.append(layout.rows[is_shared], layout.rows[order[spans(starts, ends - starts)]])
+    signs = np.where(np.arange(len(rows)) < len(new), 1.0, -1.0)
+    return sp.csr_array((signs, (rows, np.append(new, new.repeat(ends - starts)))), shape=(height, len(new)))
+
+
+def _planned(split: SplitForm, cones: list[Cone], matrix: Explicit) -> Plan:
     kept = np.ones(split.h.size, dtype=bool)
     for cone in cones:
         kept[cone.rows] = False
-    # The cliques of all the cones are numbered together, and so are their vertices.
-    vertex_starts = np.cumsum([0, *(len(cone.tree.homes) for cone in cones)])
     owners = np.repeat(np.arange(len(cones)), [len(cone.tree.sizes) for cone in cones])
-    sizes = np.concatenate([cone.tree.sizes for cone in cones])
-    shared = np.array([len(separator) for cone in cones for separator in cone.tree.separators])
     parents = np.concatenate([cone.tree.parents for cone in cones]) + owners.searchsorted(owners)
-    members = np.concatenate([members for cone in cones for members in cone.tree.members])
-    member_starts, row_starts = sizes.cumsum() - sizes, np.cumsum([0, *(len(cone.rows) for cone in cones)])
     sides = np.array(_few_sides(cones))
-    padded = sides[sides.searchsorted(sizes)]
+    padded = sides[sides.searchsorted(np.concatenate([cone.tree.sizes for cone in cones]))]
+    layout = _laid_out(cones, owners, padded, int(kept.sum()))
 
-    # Each entry of each new cone. Padding repeats the last diagonal entry, which keeps the units and the interior.
-    parts, height = [], int(kept.sum())
-    for side in sides:
-        cliques, (i, j) = np.flatnonzero(padded == side), np.triu_indices(side)
-        clique, i, j = cliques.repeat(len(i)), np.tile(i, len(cliques)), np.tile(j, len(cliques))
-        last, rows = sizes[clique] - 1, height + np.arange(len(clique))
-        entries = np.stack([rows, clique, np.minimum(i, last), np.minimum(j, last), j > last])
-        parts.append(entries[:, (j <= last) | (i == j)])
-        height += len(rows)
-    rows, clique, i, j, is_padding = np.concatenate(parts, axis=1)
-    owner, first = owners[clique], member_starts[clique]
-    places = row_starts[owner] + _packed(np.diff(vertex_starts)[owner], members[first + i], members[first + j])
-    old_rows, is_shared = np.concatenate([cone.rows for cone in cones])[places], j < shared[clique]
-    sources = np.full(height, -1)
-    sources[: kept.sum()], sources[rows[~is_shared]] = np.flatnonzero(kept), old_rows[~is_shared]
-    duals = sources.copy()
-    duals[rows] = np.where(is_padding, -1, old_rows)
+    sources = np.append(np.flatnonzero(kept), np.full((padded * (padded + 1) // 2).sum(), -1))
+    duals, covered = sources.copy(), kept.copy()
+    sources[layout.rows] = np.where(layout.is_shared, -1, layout.old_rows)
+    duals[layout.rows] = np.where(layout.is_padding, -1, layout.old_rows)
+    covered[layout.old_rows] = True
+    data = matrix[sources[sources >= 0]]
+    pointers = data.indptr[np.append(0, (sources >= 0).cumsum())]
+    data = sp.csr_array((data.data, data.indices, pointers), shape=(len(sources), split.size))
+    A = best_storage(sp.hstack([data, _transfers(layout, parents, len(sources))], format="csr"))
 
-    # A new unknown enters one entry of a separator, and leaves all the copies of that entry in the parent.
-    keys = clique * split.h.size + old_rows
-    order = keys.argsort()
-    wanted = (parents[clique] * split.h.size + old_rows)[is_shared]
-    starts, ends = (keys[order].searchsorted(wanted, side) for side in ("left", "right"))
-    new = np.arange(len(wanted))
-    places = (
-        np.append(rows[is_shared], rows[order[spans(starts, ends - starts)]]),
-        np.append(new, new.repeat(ends - starts)),
-    )
-    signs = np.where(np.arange(len(places[0])) < len(new), 1.0, -1.0)
-
-    filled = np.flatnonzero(sources >= 0)
-    counts = np.diff(matrix.indptr)[sources[filled]]
-    copied = spans(matrix.indptr[sources[filled]], counts)
-    places = np.append(filled.repeat(counts), places[0]), np.append(matrix.indices[copied], split.size + places[1])
-    width = split.size + len(new)
-    A = sp.csr_array((np.append(matrix.data[copied], signs), places), shape=(height, width))
-
-    covered, old, f = kept.copy(), slice(0, split.size), split.f
-    covered[old_rows] = True
+    old, width, f = slice(0, split.size), A.shape[1], split.f
     B = None if f.B is None else settled(Framed(f.B, (f.B.shape[0], width), source=old))
     Q = None if f.Q is None else settled(Framed(f.Q, (width, width), target=old, source=old))
     scale_rows = [np.array([cone.rows[0] for cone in cones])[owners[padded == side]] for side in sides]
-    return Plan(
-        cones, kept, covered, sources, duals, scale_rows, sides.tolist(), best_storage(A), B, Q, np.zeros(len(new))
-    )
+    return Plan(cones, kept, covered, sources, duals, scale_rows, sides.tolist(), A, B, Q, np.zeros(width - split.size))
 
 
 class Decomposition:
@@ -215,8 +224,12 @@ class Decomposition:
         for side, rows in zip(plan.sides, plan.scale_rows, strict=True):
             entries, scale = side * (side + 1) // 2, self._scales[rows, None]
             place = slice(start, start := start + len(rows) * entries)
-            scale = float(scale[0, 0]) if (scale == scale[0]).all() else scale
-            blocks.append(Block(oracle, place, entries, scale, shifts[place].reshape(-1, entries)))
+            uniform = (scale == scale[0]).all()
+            blocks.append(
+                Block(
+                    oracle, place, entries, float(scale[0, 0]) if uniform else scale, shifts[place].reshape(-1, entries)
+                )
+            )
         linear, curvature, center = (
             None if v is None else np.append(v, np.zeros(width - f.size)) for v in (f.linear, f.curvature, f.center)
         )

@@ -163,7 +163,7 @@ def _passes(
         removed = 0
         for find in finders:
             if (found := find(draft, entries)) is not None:
-                step, entries = found[0].applied(draft), found[1]
+                step, entries = found
                 assert step is not None
                 steps.append(step)
                 removed += len(step.lines)

@@ -36,7 +36,7 @@ class Step:
         """Hand those of the removed lines to the lines that stand for them."""
 
 
-Found = tuple[Step, Entries] | None  # a step, and the matrix after it
+Found = tuple[Step | None, Entries] | None  # a step that has been applied, and the matrix after it
 
 
 def unset() -> Array:
@@ -89,7 +89,7 @@ def fixed_unknowns(draft: Draft, entries: Entries) -> Found:
     if not fixed.any():
         return None
     gone = fixed[entries.columns]
-    return Fixing(np.flatnonzero(fixed), entries.where(np.flatnonzero(gone))), entries.where(~gone)
+    return Fixing(np.flatnonzero(fixed), entries.where(np.flatnonzero(gone))).applied(draft), entries.where(~gone)
 
 
 @dataclass
@@ -127,7 +127,8 @@ def idle_rows(draft: Draft, entries: Entries) -> Found:
         rows = rows[~is_empty[rows] | _allow_zero(draft, rows + draft.size)]
     if not len(rows):
         return None
-    return Dropping(rows + draft.size, is_empty[rows]), entries if is_empty[rows].all() else entries.without_rows(rows)
+    step = Dropping(rows + draft.size, is_empty[rows]).applied(draft)
+    return step, entries if is_empty[rows].all() else entries.without_rows(rows)
 
 
 @dataclass
@@ -202,8 +203,11 @@ def _merged(draft: Draft, entries: Entries, sentence: str, rows: Array, targets:
     if not len(rows):
         return None
     order = targets.argsort(kind="stable")
-    step = Merging(sentence, rows[order] + draft.size, targets[order], ratios[order]).without_conflicts(draft)
-    return (step, entries.without_rows(step.lines - draft.size)) if len(step.lines) else None
+    step = Merging(sentence, rows[order] + draft.size, targets[order], ratios[order])
+    applied = step.applied(draft)
+    if applied is None and len((step := step.without_conflicts(draft)).lines):
+        applied = step.applied(draft)
+    return None if applied is None else (applied, entries.without_rows(applied.lines - draft.size))
 
 
 def singleton_rows(draft: Draft, entries: Entries) -> Found:

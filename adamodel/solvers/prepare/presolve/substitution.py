@@ -82,7 +82,7 @@ class Pivoting:
         drift = self.drift[uses.columns].repeat(counts) * np.maximum(factors, 1 / factors)
         np.maximum.at(self.drift, copied.columns, drift)
         self.rewritten[uses.rows] = True
-        step = Substitution(pivots.columns, pivots.rows, pivots.values, definitions, uses)
+        step = Substitution(pivots.columns, pivots.rows, pivots.values, definitions, uses).applied(draft)
         return step, Entries.added([entries.where(~(in_row | in_column)), fill])
 
     def _candidates(self, draft: Draft, entries: Entries) -> Entries | None:
