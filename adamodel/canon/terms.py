@@ -115,7 +115,7 @@ class Collector:
         """The costs and rules whose forms or oracles may read these data."""
         if self._readers is None or self._readers[0] != leaves:
             lifted, reached = self.lifted, {id(node) for node in self.linearizer.above(leaves)}
-            atoms = [item.atom for item in (*lifted.costs, *lifted.rules) if item.atom is not None]
+            atoms = [item.atom for item in lifted.costs] + [rule.atom for rule in lifted.rules if rule.atom is not None]
             for node in postorder(atoms):
                 if not reached.isdisjoint(map(id, node.args)):
                     reached.add(id(node))

@@ -45,6 +45,12 @@ def uneven_sides_pushed_up(cp, x, b):
 
 
 @model(4, 12)
+def two_rising_sides(cp, x, b):
+    t = cp.Variable(12)
+    return cp.sum(t) + cp.sum_squares(x), [t >= A @ x - b, t >= 3 * (A @ x)]
+
+
+@model(4, 12)
 def two_unrelated_sides(cp, x, b):
     t = cp.Variable(12)
     return cp.sum(t) + cp.sum_squares(x), [t >= A @ x - b, t >= A[::-1] @ x]

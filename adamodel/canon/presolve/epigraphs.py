@@ -72,7 +72,7 @@ class Maximum:
         if self.base is None:  # on the kink up to rounding is on the kink: a slack with a huge price must be exactly 0
             light = self.argument.rows
             parts = np.abs(self.offsets[0]) + (0.0 if light is None else np.abs(light.values * x[light.columns]).sum(1))
-            value = np.where(value - self.level <= ON_THE_KINK * parts, self.level, value)
+            value = np.where(np.abs(value - self.level) <= ON_THE_KINK * parts, self.level, value)
         x[self.columns] = self.signs * value
 
     def share(self, multipliers: Array, with_slopes: bool) -> None:
