@@ -128,13 +128,15 @@ def _searched(split: SplitForm, A: Matrix, draft: Draft) -> Plan | None:
     curved = [operator for operator in (split.f.B, split.f.Q) if operator is not None]
     is_big = A.entries + sum(operator.entries for operator in curved) > BIG
     least = WORTH_A_COPY * len(draft.alive) if is_big else 1
-    if is_big and _most_removable(A, draft) < least:
+    if A.entries > BIG and _plainly_removable(A, draft) < least:
         return None
     finders: list[Callable[[Draft, Entries], Found]] = [singleton_rows, idle_rows]
     # A map that cannot be sliced would lose its structure along with a column.
     if all(operator.sliceable for operator in curved):
         finders.insert(1, fixed_unknowns)
-        if (free := draft.free(slice(0, draft.size))).any() and draft.pinned(slice(draft.size, None)).any():
+        free = draft.free(slice(0, draft.size))
+        # Substitution sorts the entries anew, which takes ten times their memory.
+        if A.entries <= BIG and free.any() and draft.pinned(slice(draft.size, None)).any():
             for operator in curved:
                 free &= operator.squared_adjoint(np.ones(operator.shape[0])) == 0
             finders += [Pivoting(A.shape, free)] if free.any() else []
@@ -177,15 +179,8 @@ def _passes(
     return steps, entries
 
 
-def _most_removable(A: Matrix, draft: Draft) -> int:
-    """About how many lines a first pass could remove, found without a copy of A."""
-    columns, rows = slice(0, draft.size), slice(draft.size, None)
-    lengths = np.count_nonzero(A.data, axis=1) if A.is_dense else np.diff(A.data.indptr)
-    short = ~draft.held[rows] & ((lengths <= 1) | draft.unbounded(rows))
-    free, equations, defined = draft.free(columns), draft.pinned(rows), 0
-    if free.any() and equations.any():
-        heights = np.count_nonzero(A.data, axis=0) if A.is_dense else np.bincount(A.data.indices, None, draft.size)
-        defined = min((free & (heights <= 2)).sum(), equations.sum()) + min(
-            free.sum(), (equations & (lengths <= 3)).sum()
-        )
-    return int(draft.pinned(columns).sum() + short.sum() + 2 * defined)
+def _plainly_removable(A: Matrix, draft: Draft) -> int:
+    """How many lines a first pass could remove from a sparse A, found without a copy of it."""
+    rows = slice(draft.size, None)
+    short = ~draft.held[rows] & ((np.diff(A.data.indptr) <= 1) | draft.unbounded(rows))
+    return int(draft.pinned(slice(0, draft.size)).sum() + short.sum())
