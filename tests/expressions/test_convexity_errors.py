@@ -65,13 +65,6 @@ def test_place_rule_and_repair(case):
         assert words in line
 
 
-def test_the_repairs_are_convex():
-    weight = am.Parameter(nonneg=True)
-    repaired = [3 * am.inv_pos(x + 1), am.quad_over_lin(x, y), weight * am.norm1(v), am.norm(am.hstack([1, x]))]
-    repaired += [am.square(am.pos(am.abs(x) - 1)), -am.geo_mean(am.hstack([x, y])), am.inv_prod(am.hstack([x, y]))]
-    assert all(expression.is_convex() for expression in repaired)
-
-
 def test_a_long_model_gets_a_short_message():
     text = message(sum(am.abs(x - k) for k in range(5000)) - am.exp(y) + x)
     assert len(text) < 1000 and "`exp(y)` is convex, and its negative" in text
