@@ -66,12 +66,12 @@ def _is_product(node: Expression) -> bool:
     return type(node) is Multiply and not node.convex_function and node.args[0].shape == node.args[1].shape
 
 
-def _is_one(node: Expression) -> bool:
+def is_one(node: Expression) -> bool:
     return isinstance(node, Constant) and not node.shape and node.data == 1
 
 
 def _times(weight: Expression, node: Expression) -> Expression:
-    return node if _is_one(weight) else Multiply(weight, node)
+    return node if is_one(weight) else Multiply(weight, node)
 
 
 def _weighted(node: Expression) -> tuple[Expression, Expression]:
@@ -154,7 +154,7 @@ def _logarithm(term: Expression) -> Expression | None:
     weight, core = _weighted(term)
     if core.fixed:
         return _folded("log", core) if core.is_nonneg() else None
-    if isinstance(core, Divide) and core.args[0].fixed and _is_one(weight):
+    if isinstance(core, Divide) and core.args[0].fixed and is_one(weight):
         weight, logarithm = core.args[0], -ATOMS["log"](core.args[1])
     elif name_of(core) == "exp":
         logarithm = core.args[0]
@@ -162,7 +162,7 @@ def _logarithm(term: Expression) -> Expression | None:
         logarithm = -ATOMS["log"](core.args[0]) if p == -1 else p * ATOMS["log"](core.args[0])
     else:
         return None
-    return logarithm if _is_one(weight) else logarithm + _folded("log", weight) if weight.is_nonneg() else None
+    return logarithm if is_one(weight) else logarithm + _folded("log", weight) if weight.is_nonneg() else None
 
 
 def _of_logarithm(node: Expression, inside: Expression) -> Iterator[Respelling]:
@@ -173,21 +173,30 @@ def _of_logarithm(node: Expression, inside: Expression) -> Iterator[Respelling]:
     if not terms or len(exponents) < len(terms):
         return
     provisos = [core.args[1] for _, core in map(_weighted, terms) if isinstance(core, Divide) and not core.fixed]
-    moving = [exponent for term, exponent in zip(terms, exponents, strict=True) if not _is_one(term)]
+    moving = [exponent for term, exponent in zip(terms, exponents, strict=True) if not is_one(term)]
     if len(moving) == 1:
         yield Respelling(node, moving[0] if len(terms) == 1 else ATOMS["logistic"](moving[0]), provisos)
     yield from (Respelling(node, new, provisos) for new in _of_each("log_sum_exp", _filled(exponents, node.shape)))
 
 
 def restated(constraint: Constraint) -> Respelling | None:
-    """A convex constraint with the same points, for a function that is compared with a constant."""
-    if not isinstance(constraint, Inequality) or not any(side.fixed for side in constraint.args):
+    """A convex constraint with the same points, for a function against a constant or a square under a product."""
+    if not isinstance(constraint, Inequality):
         return None
+    if not any(side.fixed for side in constraint.args):
+        return _rotated_cone(constraint, *constraint.args)
     at_most = constraint.args[1].fixed
     node, limit = constraint.args if at_most else constraint.args[::-1]
     for smaller, larger, provisos in _restatements(node, limit, at_most):
         if (new := smaller <= larger if at_most else smaller >= larger).is_dcp():
             return Respelling(constraint, new, provisos)
+    return None
+
+
+def _rotated_cone(constraint: Constraint, square: Expression, product: Expression) -> Respelling | None:
+    if name_of(square) in ("square", "sum_squares") and _is_product(product) and square.size == product.size == 1:
+        new = ATOMS["quad_over_lin"](square.args[0], product.args[0]) <= product.args[1]
+        return Respelling(constraint, new, product.args) if new.is_dcp() else None
     return None
 
 

@@ -86,6 +86,7 @@ def test_a_respelling_solves_to_the_optimum(text, atom):
     [
         "y * z >= 1",
         "x * y >= price",
+        "sum_squares(v) <= y * z",
         "v * (v + y) >= 2",
         "x / y <= 0.5",
         "x / y >= price",

@@ -14,7 +14,7 @@ from adamodel.expressions.data import densified, is_operator
 from adamodel.expressions.leaves import Constant, Parameter, Variable
 from adamodel.expressions.operation import Operation
 from adamodel.expressions.traversal import postorder
-from adamodel.rewriting.geometric.rules import Rule, rule_for
+from adamodel.rewriting.geometric.rules import Rule, is_local, rule_for
 
 WITH_ZEROS = ("diag", "PSD", "NSD")  # attributes that mean nothing for the logarithms
 
@@ -45,8 +45,10 @@ class Refusal(NamedTuple):
 
 
 def is_positive_data(node: Expression) -> bool:
-    if isinstance(node, Constant | Parameter) or node.complex:
-        return not node.complex and node.is_pos()
+    if node.complex or not is_local(node):
+        return False
+    if isinstance(node, Constant | Parameter):
+        return node.is_pos()
     value = node.value
     return node.is_nonneg() if value is None else not is_operator(value) and bool((densified(value) > 0).all())
 

@@ -20,8 +20,10 @@ from adamodel.expressions.broadcasting import entry_positions
 from adamodel.expressions.data import is_operator
 from adamodel.expressions.products import MatMul
 from adamodel.expressions.reductions import Sum
+from adamodel.expressions.repairs import is_one
 from adamodel.expressions.shaping import Joined, Rearrangement
 from adamodel.expressions.substitution import with_args
+from adamodel.expressions.traversal import postorder
 from adamodel.rewriting.geometric import sums
 from adamodel.rewriting.geometric.sums import flat, shaped
 
@@ -54,12 +56,13 @@ def _arithmetic(node: Expression) -> Rule | None:
             return None
         return [term for _, term in terms], lambda *logarithms: sums.added(logarithms, node.shape)
     if isinstance(node, Multiply):
-        if isinstance(node, Divide) and args[0].size == 1 and str(args[0]) == "1" and node.shape == args[1].shape:
+        if isinstance(node, Divide) and is_one(args[0]):
             return args[1:], Negate
         return args, lambda u, v: Add(u, v, subtract=isinstance(node, Divide))
     if isinstance(node, MatMul):
-        if (weights := _weights_with_zeros(node)) is not None:
-            return [args[args[0].fixed]], lambda u: sums.weighted(weights, u, node.shape)
+        if (matrix := _matrix_with_zeros(node)) is not None:
+            before = 1 if args[0].fixed else args[0].size // matrix.shape[1]
+            return [args[args[0].fixed]], lambda u: _along(matrix, before, u, node.shape)
         return args, lambda u, v: sums.multiplied(u, v, node.shape)
     if isinstance(node, powers.PowerAtom):
         return args, lambda u: Negate(u) if node.p == -1 else node.p * u
@@ -72,20 +75,30 @@ def _arithmetic(node: Expression) -> Rule | None:
     return None
 
 
-def _weights_with_zeros(product: MatMul) -> sp.csr_array | None:
-    """The map on the other factor's entries, if one factor is data with zeros that leave each sum a term."""
+def is_local(data: Expression) -> bool:
+    """Whether its entries can be read here, without a cluster."""
+    return not any(node.distributed for node in postorder([data]))
+
+
+def _matrix_with_zeros(product: MatMul) -> sp.csr_array | None:
+    """A factor, with a row for each sum, if it is nonnegative data with zeros that leave each sum a term."""
     on_left = product.args[0].fixed
     data, other = product.args if on_left else product.args[::-1]
-    if not data.fixed or data.parameters() or max(data.ndim, other.ndim) > 2 or is_operator(value := data.value):
+    if not data.fixed or data.parameters() or max(data.ndim, other.ndim) > 2 or not is_local(data):
+        return None
+    if data.complex or is_operator(value := data.value) or value.min() != 0:
         return None
     matrix = sp.csr_array(value[None] if data.ndim == 1 else value if on_left else value.T, copy=True)
     matrix.eliminate_zeros()
-    if matrix.nnz == data.size or not np.diff(matrix.indptr).all() or matrix.data.min() < 0:
-        return None
-    repeats = sp.eye_array(other.size // matrix.shape[1])
-    weights = sp.csr_array(sp.kron(*((matrix, repeats) if on_left else (repeats, matrix)), format="csr"))
+    return matrix if np.diff(matrix.indptr).all() else None
+
+
+def _along(matrix: Any, before: int, logarithm: Expression, shape: tuple[int, ...]) -> Expression:
+    """Sums with the weights in each row of a matrix, along the axis that has `before` entries before it."""
+    after = logarithm.size // (before * matrix.shape[1])
+    weights = sp.kron(sp.eye_array(before), sp.kron(matrix, sp.eye_array(after), format="csr"), format="csr")
     weights.eliminate_zeros()
-    return weights
+    return sums.weighted(weights, logarithm, shape)
 
 
 def _reduction(node: Expression) -> Rule | None:
@@ -100,9 +113,7 @@ def _reduction(node: Expression) -> Rule | None:
         return args, lambda u: sums.summed(flat(u)[node.pick(entry_positions(u.shape))], -1)
     if isinstance(node, affine.RunningSum):
         before, length = int(np.prod(node.shape[: node.axis])), node.shape[node.axis]
-        along = sp.kron(np.tri(length), sp.eye_array(node.size // (before * length)), format="csr")
-        weights = sp.csr_array(sp.kron(sp.eye_array(before), along, format="csr"))
-        return args, lambda u: sums.weighted(weights, u, node.shape)
+        return args, lambda u: _along(np.tri(length), before, u, node.shape)
     if isinstance(node, GeoMean):
         entries, width = node.rows()
         lines = entries if entries.shape == (width,) else shaped(entries, (node.size, width))
