@@ -166,3 +166,19 @@ def test_a_posynomial_quadratic_form_may_be_indefinite():
     x = cp.Variable(2, pos=True)
     problem = cp.Problem(cp.Minimize(cp.quad_form(x, np.array([[1.0, 3.0], [3.0, 1.0]]))), [x[0] * x[1] >= 1])
     assert problem.solve(solver="adamodel", gp=True) == pytest.approx(8, rel=1e-5)
+
+
+def test_derivatives():
+    x, p = cp.Variable(), cp.Parameter(pos=True, value=3.0)
+    problem = cp.Problem(cp.Minimize(cp.square(x - 2 * p)), [x >= 0])
+    problem.solve(solver="adamodel", requires_grad=True)
+    problem.backward()
+    p.delta = 0.5
+    problem.derivative()
+    assert (p.gradient, x.delta) == (pytest.approx(2, rel=1e-4), pytest.approx(1, rel=1e-4))
+    y = cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(y + p**2 / y))
+    problem.solve(solver="adamodel", gp=True, requires_grad=True)
+    y.gradient = 4.0
+    problem.backward()
+    assert p.gradient == pytest.approx(4, rel=1e-3)
