@@ -117,6 +117,12 @@ def test_a_linear_fractional_program_equals_its_linear_program(seed):
     assert problem.value == pytest.approx(scipy.optimize.linprog([*c, 1], **rows).fun, abs=3e-6)
 
 
+def test_a_small_value_has_digits_too():
+    x = am.Variable(2, nonneg=True)
+    problem = solved(am.Maximize(1e-9 * (x[0] + 3 * x[1]) / (1 + am.sum_squares(x))), [x[1] <= 0.1])
+    assert problem.value == pytest.approx(1e-9 / (2 * (np.sqrt(1.1) - 0.3)), rel=1e-4, abs=0)
+
+
 def test_matrix_atoms():
     t, S, T = am.Variable(), np.array([[2.0, 1.0], [1.0, 3.0]]), np.diag([1.0, 4.0])
     problem = solved(am.Minimize(am.gen_lambda_max(S + t * np.eye(2), T)), [t >= 1])

@@ -101,13 +101,13 @@ class Family:
                 return rows[0].origin
         return None
 
-    def set_level(self, level: float, weigh: bool) -> bool:
+    def set_level(self, level: float, unit: float | None = None) -> bool:
         """Ask for `sense * objective <= level`. Returns False if plainly no point has that.
 
-        With `weigh`, each gap is measured against its rate of change with the level at the variables' values. The slack
-        then estimates the distance to the best level, relative to 1 + |level| (Crouzeix, Ferland and Schaible, 1985).
+        With a `unit`, each gap is measured against its rate of change with the level at the variables' values. The
+        slack then estimates the distance to the best level, relative to unit + |level|, as in Dinkelbach's method.
         """
-        step = 1e-4 * (1 + abs(level))
+        weigh, step = unit is not None, 1e-4 * ((unit or 0.0) + abs(level))
         near = [self._gaps(level + shift) if weigh else None for shift in (-step, step)]
         if not _set(self._goal, self._goal_rows, level):
             return False
@@ -116,7 +116,7 @@ class Family:
             # The lesser of the two rates, since a step function may jump on one side.
             changes = [np.abs(gaps[index] - here[index]) for gaps in near if gaps and here]
             rate = np.fmin.reduce(changes) * 1e4 if changes else np.ones(row.weight.shape)
-            row.weight.save_value(np.where((rate > 1e-9) & (rate < 1e12), rate, 1.0))
+            row.weight.save_value(np.where((rate > 1e-12) & (rate < 1e12), rate, 1.0))
         return True
 
     def set_example_level(self) -> None:
@@ -125,7 +125,7 @@ class Family:
             raise ValueError(f"No point meets `{quoted(impossible)}`, so there is no convex model to show.")
         levels = (sign * 10.0**power for power in range(16) for sign in (-0.5, 0.5))
         if self.slack is not None:
-            next((level for level in levels if self.set_level(level, weigh=False)), None)
+            next((level for level in levels if self.set_level(level)), None)
 
     def _gaps(self, level: float) -> list[Array] | None:
         if (idle := self._goal.set(level)) is None:
