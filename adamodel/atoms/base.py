@@ -38,7 +38,6 @@ class Atom(Operation):
     entrywise = False  # an objective sums it without being told
     has_oracle = True  # False for an atom that has only `pieces`
     indicator = False  # 0 where the constraints of its definition hold, and +inf elsewhere
-    implicit = False  # its value takes a solve or a limit, so that an answer is judged by its definition
     on_nonnegatives = False  # its domain is where the arguments are nonnegative
 
     def definition(self) -> Definition | None:

@@ -12,10 +12,11 @@ from adamodel.expressions.base import Expression, as_result, cast
 from adamodel.expressions.constraints import Constraint, Equality, Inequality
 from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Constant, Parameter, of_type
-from adamodel.expressions.shaping import Reshaped, hstack, stack
+from adamodel.expressions.shaping import Reshaped, hstack, stack, vstack
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.cones import ExponentialCone, PowerCone
 from adamodel.oracles.epigraph import Epigraph
+from adamodel.oracles.means import NegGeoMean
 from adamodel.oracles.norms import Norm2
 
 __all__ = ["SOC", "ExpCone", "NonNeg", "NonPos", "PowCone3D", "Zero"]
@@ -113,11 +114,7 @@ class PowCone3D(_Triples):
             self.oracle()
 
     def oracle(self) -> Oracle:
-        if self.alpha.value is None:
-            raise ParameterError(f"alpha in `{self}` has no value. Set `{self.alpha}.value` before solving.")
-        alpha = densified(self.alpha.value)
-        if not ((alpha > 0) & (alpha < 1)).all():
-            raise ValueError(f"alpha in `{self}` must lie strictly between 0 and 1.")
+        alpha = _exponents(self, self.alpha)
         return PowerCone(float(alpha.item()) if alpha.size == 1 else alpha.reshape(-1, 1))
 
     def parameters(self) -> list[Parameter]:
@@ -125,6 +122,72 @@ class PowCone3D(_Triples):
 
     def name(self) -> str:
         return f"PowCone3D({', '.join(map(str, (*self.args, self.alpha)))})"
+
+
+class PowConeND(Constraint):
+    """Π W^alpha ≥ abs(z) with W ≥ 0, for a vector W. For a matrix, one cone for each column (axis=0) or row (axis=1).
+
+    alpha has the shape of W, is positive, and adds up to 1 in each cone. `dual_value` lists the multipliers of W and z.
+    """
+
+    def __init__(self, W: Any, z: Any, alpha: Any, axis: int = 0, constr_id: Any = None) -> None:
+        entries, bound, self.alpha, self.axis = cast(W), cast(z), cast(alpha), axis
+        if entries.ndim not in (1, 2) or axis not in range(entries.ndim) or entries.shape[axis] < 2:
+            raise ValueError(f"PowConeND needs two or more entries along axis={axis}, but W has shape {entries.shape}.")
+        width = entries.shape[axis]
+        if bound.ndim > 1 or bound.size * width != entries.size:
+            raise ValueError(f"W makes {entries.size // width} cones, but z, `{bound}`, has shape {bound.shape}.")
+        if not self.alpha.fixed or self.alpha.complex or self.alpha.shape != entries.shape:
+            raise ValueError(f"alpha must be data of shape {entries.shape}, not `{self.alpha}`.")
+        super().__init__((entries, bound), (width + 1, bound.size))
+        if self.alpha.value is not None:
+            self.weights()
+
+    def _by_rows(self, entries: Any) -> Any:
+        return entries[None] if entries.ndim == 1 else entries if self.axis else entries.T
+
+    def lines(self) -> tuple[Expression, Expression]:
+        """W with a row for each cone, and z as a vector."""
+        return self._by_rows(self.args[0]), Reshaped(self.args[1], self.shape[1:])
+
+    def weights(self) -> Array:
+        weights = self._by_rows(_exponents(self, self.alpha))
+        totals = weights.sum(axis=1, keepdims=True)
+        if np.abs(totals - 1).max(initial=0.0) > 1e-6:
+            raise ValueError(f"alpha in `{self}` must add up to 1 along axis {self.axis}.")
+        return weights / totals
+
+    def rows(self) -> tuple[Expression, int]:
+        """−geo_mean(W) is at most z, and at most −z."""
+        entries, bound = self.lines()
+        return vstack([hstack([entries, side[:, None]]) for side in (bound, -bound)]), self.shape[0]
+
+    def oracle(self) -> Oracle:
+        return Epigraph(NegGeoMean(np.tile(self.weights(), (2, 1))))
+
+    def dual_from(self, normal: Array) -> Any:
+        upper, lower = -normal.reshape(2, *self.shape[::-1])
+        by_rows = (upper + lower)[:, :-1]
+        return [(by_rows if self.axis else by_rows.T).reshape(self.args[0].shape), (upper - lower)[:, -1]]
+
+    def residual_at(self, *values: Array) -> Array:
+        rows = np.column_stack([self._by_rows(values[0]), -np.abs(values[1]).ravel()])
+        return np.asarray(np.linalg.norm(rows - Epigraph(NegGeoMean(self.weights())).prox(rows, 1.0)))
+
+    def parameters(self) -> list[Parameter]:
+        return of_type(Parameter, (*self.args, self.alpha))
+
+    def name(self) -> str:
+        return f"PowConeND({', '.join(map(str, (*self.args, self.alpha)))})"
+
+
+def _exponents(cone: Constraint, alpha: Expression) -> Array:
+    if alpha.value is None:
+        raise ParameterError(f"alpha in `{cone}` has no value. Set `{alpha}.value` before solving.")
+    values = densified(alpha.value)
+    if not ((values > 0) & (values < 1)).all():
+        raise ValueError(f"alpha in `{cone}` must lie strictly between 0 and 1.")
+    return values
 
 
 class _Signed(Inequality):

@@ -50,6 +50,7 @@ class Expression(Facts):
 
     args: tuple[Expression, ...] = ()
     distributed = False  # a leaf whose entries lie on Dask's workers
+    implicit = False  # an atom whose value takes a solve or a limit, so that an answer is judged by its definition
     level = CALL_LEVEL
     uses = 0  # how many nodes have this one as an argument
     depth = 0  # the length of the longest path to a leaf
@@ -340,6 +341,9 @@ class Expression(Facts):
 
     def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         return NODES.mean(self, axis, keepdims)
+
+    def prod(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        return ATOMS["prod"](self, axis, keepdims)
 
     def cumsum(self, axis: int | None = 0) -> Expression:
         return ATOMS["cumsum"](self, axis)
