@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple, NoReturn
 
@@ -27,16 +27,25 @@ class FormulaFunction(CustomFunction):
 
     entrywise = True
 
-    def __init__(self, formula: Any, domain: tuple[float, float], name: str | None) -> None:
-        expression, variable = read_formula(formula)
+    def __init__(
+        self,
+        formula: Any,
+        domain: tuple[float, float],
+        name: str | None,
+        values: Mapping[str, float],
+        concave_if_flat: bool = False,
+        proves: bool = True,
+    ) -> None:
+        expression, self.variable = read_formula(formula, values)
         self.formula = " ".join(str(formula).split())
+        text = ", ".join([self.formula, *(f"{key} = {value:g}" for key, value in values.items())])
         with np.errstate(all="ignore"):
-            study = _Study(symbolic.prepared(expression), domain, self.formula, variable)
+            study = _Study(symbolic.prepared(expression), domain, text, self.variable, concave_if_flat)
             self._oracle = study.oracle()
             behaviour = {signs: study.behaviour(signs) for signs in (UNKNOWN, NONNEGATIVE, NONPOSITIVE)}
-        self.convexity = "proved" if study.is_proved() else "sampled"
+        self.convexity = "proved" if proves and study.is_proved() else "sampled"
         ends = self._oracle.lower, self._oracle.upper
-        super().__init__(name or f"[{variable} -> {self.formula}]", study.concave, ends, behaviour)
+        super().__init__(name or f"[{self.variable} -> {text}]", study.concave, ends, behaviour)
 
     def oracle(self, shape: tuple[int, ...]) -> Oracle:
         return self._oracle
@@ -69,7 +78,9 @@ def _at(method: Any, point: float) -> float:
 class _Study:
     """Once the curvature is known, `pieces` are those of the convex function: the formula, or its negative."""
 
-    def __init__(self, expression: Any, domain: tuple[float, float], text: str, variable: str) -> None:
+    def __init__(
+        self, expression: Any, domain: tuple[float, float], text: str, variable: str, concave_if_flat: bool
+    ) -> None:
         self.text, self.variable, self.landmarks = text, variable, symbolic.landmarks(expression)
         self.stretches = stretches(expression, *domain, self.landmarks)
         if not self.stretches:
@@ -85,7 +96,7 @@ class _Study:
         up, down = self._witness(1), self._witness(-1)
         if up and down:
             self._refuse(f"{up.evidence}, but {down.evidence}")
-        self.concave = down is not None
+        self.concave = down is not None or (concave_if_flat and up is None)
         if self.concave:
             self._compile(-1)
 

@@ -40,17 +40,20 @@ def _choice(option: str, given: Any, choices: tuple[str, str]) -> tuple[bool, bo
     return given == choices[0], given == choices[1]
 
 
-def elementwise(formula: Any, domain: Any = None, name: str | None = None) -> CustomFunction:
+def elementwise(formula: Any, domain: Any = None, name: str | None = None, **parameters: Any) -> CustomFunction:
     """An entrywise atom from a formula in one variable, such as "sqrt(1 + t**2)", or from a SymPy expression.
 
     A string is read as mathematics and never run; `^` means a power. `domain=(lower, upper)`, with None for an open
     side, restricts the argument further than the formula itself does. The derivatives, prox, curvature, monotonicity
     and sign are derived. The result's `convexity` is "proved" or "sampled". A formula that is neither convex nor
     concave raises DCPError, with the points that show it.
-    """
-    from adamodel.custom.analysis import FormulaFunction  # SymPy is slow to import
 
-    return FormulaFunction(formula, _interval(domain), _checked_name(name))
+    Any other name in the formula is given as a keyword, with a number or a scalar Parameter:
+    `elementwise("sqrt(d**2 + t**2)", d=0.1)`.
+    """
+    from adamodel.custom.parametric import from_formula  # SymPy is slow to import
+
+    return from_formula(formula, _interval(domain), _checked_name(name), parameters)
 
 
 def custom_atom(
@@ -116,9 +119,10 @@ def check_atom(atom: Any, shape: Any = None, *, seed: int = 0) -> AtomCheck:
     nothing is off, and prints what is.
     """
     if isinstance(atom, CustomAtom):
-        atom, shape = atom.function, atom.args[0].shape if shape is None else shape
+        atom, shape = getattr(atom, "family", atom.function), atom.args[0].shape if shape is None else shape
     if not isinstance(atom, CustomFunction):
         raise TypeError(f"check_atom takes what custom_atom or elementwise returned, not a {type(atom).__name__}.")
+    atom = atom.current()
     lengths = np.broadcast_shapes(5 if shape is None else shape)
     if 0 in lengths:
         raise ValueError(f"The shape {lengths} has no entries to test on.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,10 @@ class CustomFunction:
     def __call__(self, x: Any) -> Expression:
         return CustomAtom(self, cast(x))
 
+    def current(self) -> CustomFunction:
+        """The function for the present values of its parameters."""
+        return self
+
     @property
     def curvature(self) -> str:
         return "CONCAVE" if self.concave else "CONVEX"
@@ -70,25 +74,29 @@ class CustomFunction:
 
 
 class CustomAtom(Atom):
-    def __init__(self, function: CustomFunction, x: Expression) -> None:
+    def __init__(self, function: CustomFunction, x: Expression, *parameters: Expression) -> None:
         if not (function.entrywise or x.size):
             raise ValueError(f"{function.name} has no entries to work on: `{x}` has shape {x.shape}.")
         self.function, self.function_name, self.entrywise = function, function.name, function.entrywise
         self.convex_function, self.concave_function = not function.concave, function.concave
         self._in_a_model = False
-        super().__init__((x,), x.shape if function.entrywise else ())
+        super().__init__((x, *parameters), x.shape if function.entrywise else ())
+
+    def function_at(self, values: Sequence[Any]) -> CustomFunction:
+        """For these values of the parameters."""
+        return self.function
 
     def numeric(self, *values: Any) -> Array:
-        argument = np.asarray(values[0], dtype=float)
-        nearest = np.clip(argument, *self.function.domain)
+        argument, function = np.asarray(values[0], dtype=float), self.function_at(values[1:])
+        nearest = np.clip(argument, *function.domain)
         argument = np.where(np.abs(nearest - argument) <= EDGE_ROUNDING * np.abs(nearest), nearest, argument)
         rows = argument.reshape(-1 if self.entrywise else (1, -1))
         with np.errstate(all="ignore"):
-            result = self.function.oracle(argument.shape).value(rows).reshape(self.shape)
+            result = function.oracle(argument.shape).value(rows).reshape(self.shape)
             # A solve evaluates the model before it calls a point optimal, so this is the last word on the oracle.
             if self._in_a_model and np.isfinite(result).all():
-                self.function.check_at(argument)
-        return result if self.convex_function else 0.0 - result
+                function.check_at(argument)
+        return 0.0 - result if function.concave else result
 
     def own_sign(self) -> Sign:
         behaviour = self.function.behaviour(self.args[0].signs)

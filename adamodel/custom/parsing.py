@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import sympy
@@ -32,26 +32,39 @@ _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.
 _COMPARISONS = {ast.Lt: sympy.Lt, ast.LtE: sympy.Le, ast.Gt: sympy.Gt, ast.GtE: sympy.Ge}
 
 
-def read_formula(formula: Any) -> tuple[Any, str]:
-    """The formula as an expression in `T`, and the name that its variable had."""
+def read_formula(formula: Any, values: Mapping[str, float]) -> tuple[Any, str]:
+    """The formula as an expression in `T`, with `values` for its parameters; and the name that its variable had."""
+    given = {name: _exact(value) for name, value in values.items()}
     if isinstance(formula, str):
-        expression, names = _Reader().read(formula)
+        expression, found = _Reader(given).read(formula)
     elif isinstance(formula, sympy.Expr):
-        names = [str(symbol) for symbol in formula.free_symbols]
+        found = [str(symbol) for symbol in formula.free_symbols]
         exact = {number: _exact(float(number)) for number in formula.atoms(sympy.Float)}
         _check_size(formula)
-        expression = formula.xreplace(exact | dict.fromkeys(formula.free_symbols, T))
+        symbols = {symbol: given.get(str(symbol), T) for symbol in formula.free_symbols}
+        for node in sympy.postorder_traversal(formula) if given else ():
+            if node.is_Pow:  # before the numbers go in, which would raise them to it at once
+                _power(sympy.S.One, node.exp.xreplace(exact | symbols))
+            elif isinstance(node, sympy.exp):
+                _check_exponent(node.args[0].xreplace(exact | symbols))
+        expression = _check_size(formula.xreplace(exact | symbols))
     else:
         raise TypeError(
             f"A formula is a string or a SymPy expression, not a {type(formula).__name__}. "
             "For Python functions, use custom_atom."
         )
-    if len(names) > 1:
-        raise ValueError(
-            f"The formula has the variables {', '.join(sorted(names))}, but may have only one. "
-            "Write the others as numbers, for instance with an f-string."
+    names = sorted(set(found) - set(given))
+    if unused := sorted(set(given) - set(found)):
+        raise TypeError(
+            f"The formula `{formula}` has no parameter {unused[0]}. Its names are {', '.join(sorted(found))}."
         )
-    if not expression.has(T):
+    if len(names) > 1:
+        other = next(name for name in names if name != "t")
+        raise ValueError(
+            f"The formula has the variables {', '.join(names)}, but may have only one. "
+            f"Give each of the others a number or a Parameter, as in elementwise(formula, {other}=0.1)."
+        )
+    if not (names if given else expression.has(T)):  # a parameter may be a weight that is zero for now
         raise ValueError(f"The formula `{formula}` does not depend on a variable. Write it in t, as in 'cosh(t)'.")
     return expression, names[0]
 
@@ -93,7 +106,8 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.given = given
         self.names: set[str] = set()
 
     def read(self, text: str) -> tuple[Any, list[str]]:
@@ -121,6 +135,9 @@ class _Reader:
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return _exact(value)
+            case ast.Name(id=name) if name in self.given:
+                self.names.add(name)
+                return self.given[name]
             case ast.Name(id=name) if name in _CONSTANTS:
                 return _CONSTANTS[name]
             case ast.Name(id=name) if name.lower() not in _OF_ONE | _OF_SEVERAL and not name.startswith("_"):
