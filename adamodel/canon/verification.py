@@ -10,6 +10,7 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.atoms.base import Atom
+from adamodel.atoms.implicit import written_out
 from adamodel.canon.canonical import Canonical
 from adamodel.canon.lifting import Rule
 from adamodel.expressions.arithmetic import Add, Negate
@@ -61,6 +62,13 @@ class Verification:
         for constraint in constraints:
             (self.affine if id(constraint) in opened or _is_affine(constraint) else self.nonlinear).append(constraint)
         self.nonlinear += [constraint for constraint in implied if not _is_affine(constraint)]
+        if implicit := {id(atom): definition for atom, definition in lifted.rewrites if atom.implicit}:
+            roots = [self.objective, *self.affine, *self.nonlinear]
+            (self.objective, *twins), added = written_out(roots, lambda atom: implicit.get(id(atom)))
+            kept = set(map(id, self.affine))
+            self.affine = [twin for twin in twins if id(twin) in kept]
+            self.nonlinear = [twin for twin in twins if id(twin) not in kept]
+            self.nonlinear += [constraint for constraint, _ in added if not _is_affine(constraint)]
         self.order = postorder([self.objective, *(arg for c in self.nonlinear for arg in c.args)])
         self._last: tuple[Array | None, dict[int, Any]] = None, {}
 
