@@ -21,7 +21,6 @@ from adamodel.solvers.methods.catalogue import Method
 
 TIGHTEST_TOL = 1e-12
 CLEAR = 10  # a slack has a sign that counts when it is this many tolerances from 0
-SMALL, MOST_REFINEMENTS = 1e-2, 6
 LOOSEST_BRACKET = 1e-3  # a wider one is not even an inaccurate optimum
 
 
@@ -99,8 +98,8 @@ class Search:
         try:
             while not (self.stopped or self.infeasible) and (level := self.bracket.next_level()) is not None:
                 self._try(level)
-            if self.bracket.is_closed and not self.stopped:
-                self._improve()
+            if self.bracket.is_closed and self.family.has_steps and not self.stopped:
+                self._try(self.bracket.high)  # the point found may have its value only by the rounding of a step
         except KeyboardInterrupt:
             self.stopped = "it was interrupted"
             self._hand_back()
@@ -110,28 +109,14 @@ class Search:
             raise
         self._hand_back()
 
-    def _improve(self) -> None:
-        """Look for a better point within the closed bracket."""
-        if self.family.has_steps:  # the point found may have its value only by the rounding of a step
-            return self._try(self.bracket.high)
-        gain = self.bracket.resolution
-        for _ in range(MOST_REFINEMENTS):  # the tolerance leaves a small value few digits
-            before = self.bracket.high
-            if self.stopped or not 0 < abs(before) < SMALL:
-                break
-            self._try(before - self.options.tol * abs(before), unit=gain)
-            if (gain := before - self.bracket.high) <= self.options.tol * abs(before):
-                break
-        return None
-
     def _put(self, values: list[Any]) -> None:
         for variable, value in zip(self.variables, values, strict=True):
             variable.save_value(value)
 
-    def _try(self, level: float, unit: float = 1.0) -> None:
+    def _try(self, level: float) -> None:
         if self.best is not None:
             self._put(self.best)
-        refuted, value = not self.family.set_level(level, None if self.best is None else unit), inf
+        refuted, value = not self.family.set_level(level, None if self.best is None else self.bracket.unit), inf
         tol = self.options.tol / (CLEAR * CLEAR)
         for _ in range(0 if refuted else 2):
             inner, tol = self.bisection.member(), max(tol, TIGHTEST_TOL)

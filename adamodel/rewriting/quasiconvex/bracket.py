@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from math import inf
 
 MOST_UNSURE, MOST_LEVELS, FARTHEST = 8, 300, 1e15
+SMALL = 0.1
 
 
 class Bracket:
@@ -17,17 +18,18 @@ class Bracket:
     def __init__(self, low: float, tol: float, hints: Sequence[float] = ()) -> None:
         self.low, self.high, self.tol = low, inf, tol
         self.tried = 0
+        self.unit = 1.0  # widths count against this plus the size of the value
         self._hints, self._unsure = list(hints), []  # type: list[float], list[float]
         self._stride = 0.5
         self._probing, self._last_gain = True, inf
 
     @property
     def resolution(self) -> float:
-        return self.tol * (1 + abs(self.high))
+        return self.tol * (self.unit + abs(self.high))
 
     @property
     def is_closed(self) -> bool:
-        return self.high < inf and self.high - self.low <= self.resolution
+        return self.high < inf and self.high - self.low <= self.tol * (1 + abs(self.high))
 
     def record(self, level: float, refuted: bool, value: float) -> None:
         """`value` is that of a point that meets the constraints, or inf if the solve gave none."""
@@ -44,8 +46,12 @@ class Bracket:
         self.tried += 1
 
     def next_level(self) -> float | None:
-        """None when the bracket is closed, or nothing is left to try."""
-        if self.is_closed or len(self._unsure) >= MOST_UNSURE or self.tried >= MOST_LEVELS:
+        """None when the bracket is narrow enough, or nothing is left to try."""
+        if self.is_closed and 0 < self.low * self.high < SMALL**2:
+            self.unit = 0.0  # that leaves a small value few digits, so go on while each level is settled
+        if self.is_closed and (self._unsure or self.high - self.low <= self.resolution):
+            return None
+        if len(self._unsure) >= MOST_UNSURE or self.tried >= MOST_LEVELS:
             return None
         while self._hints:
             if self.low <= (hint := self._hints.pop(0)) < self.high:
