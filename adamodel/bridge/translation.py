@@ -82,12 +82,13 @@ class Translation:
         self.solution: Any = None  # the last one that was handed back
         twins: dict[int, Any] = {}
         objective, constraints = source.objective.args[0], source.constraints
-        for node in postorder([objective, *constraints], lambda node: self._operands(cvxpy, node)):
+        below: dict[int, list[Any]] = {}
+        for node in postorder([objective, *constraints], lambda n: below.setdefault(id(n), self._operands(cvxpy, n))):
             if trusting and _kind(node) == "QuadForm" and not node.is_dcp():  # it may yet be a posynomial
                 x, matrix = (twins[id(arg)] for arg in node.args)
                 twin = Reshaped(MatMul(x.flatten("C"), MatMul(matrix, x.flatten("C"))), node.shape)
             else:
-                twin = self._twin(cvxpy, node, twins)
+                twin = self._twin(cvxpy, node, [twins[id(operand)] for operand in below[id(node)]], twins)
             twins[id(node)] = with_findings(node, twin) if trusting and isinstance(twin, Expression) else twin
         direction = Maximize if isinstance(source.objective, cvxpy.Maximize) else Minimize
         self.problem = Problem(direction(twins[id(objective)]), [twins[id(rule)] for rule in constraints])
@@ -116,9 +117,8 @@ class Translation:
             )
         return []
 
-    def _twin(self, cvxpy: Any, node: Any, twins: dict[int, Any]) -> Any:
-        kind, sources = _kind(node), self._operands(cvxpy, node)
-        operands = [twins[id(source)] for source in sources]
+    def _twin(self, cvxpy: Any, node: Any, operands: list[Any], twins: dict[int, Any]) -> Any:
+        kind = _kind(node)
         if not operands or isinstance(node, cvxpy.Variable):
             return self._leaf(cvxpy, node, twins)
         if kind == "AddExpression":

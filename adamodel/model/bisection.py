@@ -19,7 +19,7 @@ from adamodel.rewriting.quasiconvex.bracket import FARTHEST, Bracket
 from adamodel.rewriting.quasiconvex.family import Family
 from adamodel.solvers.methods.catalogue import Method
 
-TIGHTEST_TOL = 1e-12
+TIGHTENINGS, TIGHTEST_TOL = (1e-2, 1e-2, 1e-4), 1e-12  # of the tolerance, for each try at one level
 CLEAR = 10  # a slack has a sign that counts when it is this many tolerances from 0
 LOOSEST_BRACKET = 1e-3  # a wider one is not even an inaccurate optimum
 
@@ -90,6 +90,7 @@ class Search:
         hints = sorted((sense * end for end in (options.low, options.high) if end is not None), reverse=True)
         self.bracket = Bracket(0.0 if self.family.objective.signs[sense < 0] else -inf, options.tol, hints)
         self.best: list[Any] | None = None
+        self.met_infinity = False
         self.stats: list[SolverStats] = []
         self.stopped, self.infeasible, self.history = "", None, None  # type: str, Any, Any
 
@@ -117,9 +118,8 @@ class Search:
         if self.best is not None:
             self._put(self.best)
         refuted, value = not self.family.set_level(level, None if self.best is None else self.bracket.unit), inf
-        tol = self.options.tol / (CLEAR * CLEAR)
-        for _ in range(0 if refuted else 2):
-            inner, tol = self.bisection.member(), max(tol, TIGHTEST_TOL)
+        for tightening in () if refuted else TIGHTENINGS:
+            inner, tol = self.bisection.member(), max(self.options.tol * tightening, TIGHTEST_TOL)
             self._solve(inner, tol)
             if inner.status == INFEASIBLE and self.best is None:
                 self.infeasible = inner
@@ -130,7 +130,7 @@ class Search:
                 value, self.best = found, [variable.evaluate(()) for variable in self.variables]
             if refuted or value <= level or inner.status != OPTIMAL or self.stopped:
                 break
-            tol /= CLEAR * CLEAR
+            self.family.set_level(level, self.bracket.unit)  # weighed where the slack is least, it may be clear
         self.bracket.record(level, refuted, value)
         if self.options.verbose:
             verdict = "refuted" if refuted else "reached" if value <= level else "unsure"
@@ -164,6 +164,7 @@ class Search:
             if not all(_holds(rule, self.options.tol / CLEAR) for rule in rules):
                 return inf
         value = self.family.sense * float(self.family.objective.value)
+        self.met_infinity = self.met_infinity or value == -inf
         # Near 0 / 0, a miss of a constraint by rounding can give a ratio any value, unless the slack backs it.
         sound = slack < -CLEAR * tol or self.family.least_denominator() > tol / self.options.tol
         inside = all(np.min(part.value) >= start for part, start in self.family.unimposed)
@@ -201,7 +202,7 @@ class Search:
             reason = self.stopped
         elif self.best is None:
             reason = "no point was found that meets the constraints and gives the objective a finite value"
-        elif bracket.low == -inf and bracket.high < -np.sqrt(FARTHEST):
+        elif bracket.low == -inf and (self.met_infinity or bracket.high < -np.sqrt(FARTHEST)):
             reason = "the objective kept improving, so it is probably unbounded. A bound may be missing"
         else:
             reason = (

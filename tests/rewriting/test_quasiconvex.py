@@ -161,6 +161,8 @@ def test_what_cannot_be_settled_is_not_optimal():
         assert solved(am.Maximize(am.floor(x))).status == "user_limit"
     with pytest.warns(UserWarning, match="bisection ended as user_limit"):
         assert not solved(am.Minimize(x / p), [x >= 2 * p]).value < 2 - 1e-4  # 0 / 0 meets every level
+    with pytest.warns(UserWarning, match="probably unbounded"):
+        solved(am.Maximize(x / p), [x <= 1])
     with pytest.warns(UserWarning, match="implies `square.x. - 1 >= 0`"):
         assert solved(am.Minimize(am.abs(x)), [am.sqrt(am.square(x) - 1) <= 1]).status == "user_limit"
 
