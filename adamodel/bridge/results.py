@@ -39,7 +39,7 @@ def hand_back(translation: Translation, source: Any, translating: float) -> None
 
 
 def _primal(translation: Translation, source: Any) -> dict[int, Any]:
-    primal = {variable.id: None for variable in source.variables()}
+    primal: dict[int, Any] = {variable.id: None for variable in source.variables()}
     for variable, ours in translation.variables:
         if ours.value is not None:
             primal[variable.id] = sp.dia_array(ours.value) if ours.has("diag") else np.array(ours.value)
