@@ -61,3 +61,20 @@ ax.axvline(-1, color="black", linestyle="--", label="edge of the box")
 ax.set(title="The measurements that the model keeps", xlabel="weight (negative points to malignant)")
 ax.legend(loc="lower left", bbox_to_anchor=(0.07, 0))
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Raise the weight of the 1-norm from 5 to 30. What happens to the number of measurements in use?
+# 2. Write the box as a constraint instead of a term. Is the optimum the same?
+#
+# ## Answers
+
+# %%
+# 1. It falls.
+am.Minimize(loss + 30 * am.norm1(weights) + am.indicator_box(weights)).solve()
+assert np.count_nonzero(weights.value) < len(used)
+
+# 2. Yes, and the constraint has a dual value too.
+boxed = am.Problem(am.Minimize(loss + 5 * am.norm1(weights)), [am.abs(weights) <= 1])
+assert np.isclose(boxed.solve(), problem.value, rtol=1e-5)

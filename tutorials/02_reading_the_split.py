@@ -70,3 +70,19 @@ for ax, (title, problem) in zip(axes, fits.items(), strict=True):
 axes[0].legend(ncols=2)
 axes[-1].set(xlabel="position")
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Predict whether `sum_squares(x - y) + norm1(x)` with `x >= 0` needs an h.
+# 2. `norm1(x - y) + norm1(x)` has no linear map in it. Why does it need an h all the same?
+#
+# ## Answers
+
+# %%
+# 1. No: the prox of the 1-norm on a box is a soft threshold and then a clip.
+assert not am.Problem(am.Minimize(am.sum_squares(x - y) + am.norm1(x)), [x >= 0]).split().has_h
+
+# 2. g holds one kink for each unknown. The other goes to h, with the identity for A.
+two_kinks = am.Problem(am.Minimize(am.norm1(x - y) + am.norm1(x))).split()
+assert np.allclose(two_kinks.A @ noisy, noisy)

@@ -67,3 +67,21 @@ impossible = am.Problem(problem.objective, [*constraints, order])
 impossible.solve()
 print(impossible.status, impossible.message, sep="\n")
 assert impossible.status == am.INFEASIBLE and "wood" in impossible.message and made.value is None
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. With 100 hours, value all the resources at their prices. What do you get?
+# 2. From how many hours on is labour free? Find it with one solve.
+#
+# ## Answers
+
+# %%
+# 1. The profit. That is strong duality.
+hours.value = 100
+problem.solve()
+assert np.isclose(np.dot([120, 100, 90], [limit.dual_value for limit in constraints]), profit, rtol=1e-4)
+
+# 2. Leave the limit out, and see how much labour the best plan takes: 780/7, or about 111.4 hours.
+am.Problem(problem.objective, [limits["wood"], limits["varnish"]]).solve()
+assert np.isclose(2 * made.value.sum(), 780 / 7, rtol=1e-4)

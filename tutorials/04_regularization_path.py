@@ -60,3 +60,23 @@ bottom.legend(
     [true_lines[0], noise_lines[0], chosen], ["truly nonzero", "truly zero", "best weight"], loc="upper right"
 )
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Which coefficient enters first as the weight falls? Predict it from the data.
+# 2. The 1-norm shrinks the coefficients that it keeps. Fit the six largest at the best weight again, without it.
+#    Does the held-out error fall?
+#
+# ## Answers
+
+# %%
+# 1. That of the column most aligned with b.
+weight.value = 0.999 * weights[0]
+problem.solve()
+assert np.flatnonzero(x.value).tolist() == [np.abs(A.T @ b).argmax()]
+
+# 2. Yes.
+dropped = np.argsort(np.abs(path[best]))[:-6]
+am.Problem(am.Minimize(am.sum_squares(A @ x - b)), [x[dropped] == 0]).solve()
+assert held_out_error.value < errors[best]

@@ -67,3 +67,21 @@ for ax, (title, picture) in zip(axes, pictures.items(), strict=True):
     ax.imshow(picture, cmap="gray", vmin=0, vmax=1)
     ax.set(title=title, xticks=[], yticks=[])
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Check that the blur is its own adjoint, without forming its matrix.
+# 2. Replace total variation by the sum of the squared differences of neighbours. What happens to the error?
+#
+# ## Answers
+
+# %%
+# 1. Two random vectors are enough.
+u, v = np.random.default_rng(1).standard_normal((2, side**2))
+assert np.isclose(blurred(u) @ v, u @ blurred(v))
+
+# 2. It grows. A square makes one large jump dearer than many small ones, so the edges stay soft.
+roughness = am.sum_squares(am.diff(image, axis=0)) + am.sum_squares(am.diff(image, axis=1))
+am.Minimize(misfit + 0.01 * roughness).solve(tol=1e-3)
+assert np.sqrt(np.mean((image.value - truth) ** 2)) > errors["Restored"]

@@ -101,3 +101,20 @@ print(f"dead zone: slope {line.value[1]:.2f}")
 print(problem.explain())
 
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Make the pseudo-Huber loss √(1 + t²) − 1 from its formula, and fit the line with it.
+# 2. Write the dead zone with built-in atoms. Check the prox above against `am.prox`.
+#
+# ## Answers
+
+# %%
+# 1. It resists the outliers better than squares do.
+am.Minimize(am.elementwise("sqrt(1 + t**2) - 1")(residual)).solve()
+assert abs(line.value[1] - 0.5) < abs(fits["squares"][1] - 0.5)
+
+# 2.
+t, v = am.Variable(9), np.linspace(-2, 2, 9)
+assert np.allclose(am.prox(am.pos(am.abs(t) - 0.3), v, step=0.5), dead_zone_prox(v, 0.5), atol=1e-4)

@@ -37,7 +37,8 @@ print(f"curvature: at most {global_L:.2f} anywhere, {local_L:.2f} at the solutio
 # %% [markdown]
 # ## What that is worth
 #
-# `compare` runs each method as the paper prints it, and counts products with the data. PGM-ls also finds long steps,
+# `compare` runs each method as the paper prints it, with no finish, and counts products with the data. So every count
+# here is the method's own; an ordinary `solve` may hand over to a finish much sooner. PGM-ls also finds long steps,
 # but by trial and error, and pays for each trial.
 
 # %%
@@ -93,3 +94,21 @@ except am.SolverError as error:
     print(error)
 print(am.compare(poisson, ["adaPGM", "PGM-ls", "aGRAAL"]))
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Check on the run above that adaPGM's stepsize never falls below 1/(2L).
+# 2. Multiply the whole objective by 100. What happens to the stepsizes, and to the number of iterations?
+#
+# ## Answers
+
+# %%
+# 1.
+run = comparison.runs["adaPGM"]
+assert run.stepsize.min() >= 1 / (2 * global_L)
+
+# 2. The stepsizes shrink a hundredfold, and the iterates stay as they were: the method has no unit of its own.
+first = am.compare(problem, ["adaPGM"], gamma0=1.0, max_iters=20).runs["adaPGM"]
+second = am.compare(am.Problem(100 * problem.objective), ["adaPGM"], gamma0=0.01, max_iters=20).runs["adaPGM"]
+assert np.allclose(100 * second.stepsize, first.stepsize) and np.allclose(second.objective, 100 * first.objective)

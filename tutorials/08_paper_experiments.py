@@ -6,7 +6,8 @@
 #
 #     python tutorials/08_paper_experiments.py path/to/libsvm
 #
-# That takes minutes. The manual's page on the paper says where these curves differ from the published ones.
+# That takes minutes. The manual's page on the paper says where these curves differ from the published ones. Every
+# run is in plain mode: no finish runs, so the iterations and operator calls are the methods' own.
 
 # %%
 import sys
@@ -150,3 +151,22 @@ for ax, (title, comparison) in zip(axes.flat, shown.items(), strict=True):
     ax.set(title=title, xlabel="iteration", ylabel="stepsize")
     ax.legend(fontsize="small", ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.17))
 plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. The lasso was built around a known solution, whose residual has length 1. Check that at the answer.
+# 2. An adaptive stepsize may exceed 2/L, where a constant one would diverge. Does it on the first logistic problem?
+#
+# ## Answers
+
+# %%
+# 1. f is half the squared residual.
+built = lasso(100, 300, 10)
+built.solve(tol=1e-9)
+split = built.split()
+assert np.isclose(split.f(split.pack({v: v.value for v in built.variables()})), 0.5, rtol=1e-3)
+
+# 2. Yes. PGM's stepsize is 1/L.
+runs = logistic[0].runs
+assert runs["adaPGM"].stepsize.max() > 2 * runs["PGM"].stepsize[0]
