@@ -43,6 +43,10 @@ def jacobians(node: Expression, values: Sequence[Any], wanted: Sequence[int]) ->
     if isinstance(node, Joined):
         places = joined_places(node)
         return [scattering(places[position], node.size) for position in wanted]
+    if hasattr(node, "slopes"):  # its value takes a solve, whose last digits are not fit for differences
+        slopes = node.slopes([densified(value) for value in values])
+        if all(slopes[position] is not None for position in wanted):
+            return [Matrix(np.reshape(slopes[position], (1, -1))) for position in wanted]
     return [_jacobian(node, values, position) for position in wanted]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from adamodel._typing import Array, Shape
 from adamodel.analysis.adjoints import reshaped
-from adamodel.atoms.cones import SOC, ExpCone, PowCone3D
+from adamodel.atoms.cones import SOC, ExpCone, PowCone3D, PowConeND
 from adamodel.atoms.matrix import PSD
 from adamodel.atoms.norms import norm
 from adamodel.expressions.base import Expression
@@ -35,7 +35,7 @@ class Pairing(NamedTuple):
 
 def has_rule(constraint: Constraint) -> bool:
     """Any other constraint is paired with its `rows`, and its multiplier is judged through its oracle."""
-    return isinstance(constraint, Equality | Inequality | PSD | SOC | ExpCone | PowCone3D)
+    return isinstance(constraint, Equality | Inequality | PSD | SOC | ExpCone | PowCone3D | PowConeND)
 
 
 def pairings(constraint: Constraint) -> list[Pairing]:
@@ -48,7 +48,7 @@ def pairings(constraint: Constraint) -> list[Pairing]:
     if isinstance(constraint, PSD):
         return [Pairing("Lambda", -1.0, constraint.expr)]
     if has_rule(constraint):
-        letters = ("lambda", "mu") if isinstance(constraint, SOC) else ("alpha", "beta", "gamma")
+        letters = ("lambda", "mu") if len(constraint.args) == 2 else ("alpha", "beta", "gamma")
         return [Pairing(letter, -1.0, arg) for letter, arg in zip(letters, constraint.args, strict=True)]
     rows, width = constraint.rows()
     return [Pairing("mu", 1.0, reshaped(rows, (rows.size // width, width)))]
@@ -98,6 +98,8 @@ def dual_cone(constraint: Constraint, multipliers: Sequence[Expression]) -> list
         return [lengths <= reshaped(bound, lengths.shape)]
     if isinstance(constraint, Equality):
         return []
+    if isinstance(constraint, PowConeND):
+        return [PowConeND(multipliers[0] / constraint.alpha, multipliers[1], constraint.alpha, constraint.axis)]
     u, v, w = (reshaped(part, multipliers[0].shape) for part in multipliers)
     if isinstance(constraint, PowCone3D):
         share = reshaped(constraint.alpha, () if constraint.alpha.size == 1 else u.shape)
