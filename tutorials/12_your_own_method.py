@@ -45,7 +45,9 @@ def plain_steps(split, x):
 
 am.register_method("plain steps", plain_steps)
 lasso.solve("plain steps")
-print(f"{lasso.status} after {lasso.solver_stats.num_iters} iterations, and {lasso.solver_stats.polish_iters} steps of a finish")
+print(
+    f"{lasso.status} after {lasso.solver_stats.num_iters} iterations, and {lasso.solver_stats.polish_iters} steps of a finish"
+)
 assert lasso.status == am.OPTIMAL and lasso.solver_stats.polish_iters == 0
 
 # %% [markdown]

@@ -64,18 +64,19 @@ class Weight(NamedTuple):
         return self.array if self.array.shape == shape else Broadcast(self.array, shape)
 
 
-def total(weights: Sequence[Weight], bracket: bool = True) -> Weight:
-    """Their sum, with the plain numbers added up and a positive term first. `bracket` takes out a common minus."""
+def total(weights: Sequence[Weight], in_order: bool = False) -> Weight:
+    """Their sum, with the plain numbers added up. Unless `in_order`, it starts with its positive terms."""
     number = sum(weight.factor for weight in weights if weight.array is None)
     terms = [weight for weight in weights if weight.array is not None and weight.factor]
     terms += [Weight(number)] if number or not terms else []
     if len(terms) == 1:
         return terms[0]
-    first = next((index for index, term in enumerate(terms) if term.factor > 0), None)
-    if first is None and bracket:
-        return total([term.times(-1.0) for term in terms]).times(-1.0)
-    result = terms.pop(first or 0).written()
-    for term in terms:
+    if not in_order:
+        terms.sort(key=lambda term: term.factor < 0)
+        if terms[0].factor < 0:
+            return total([term.times(-1.0) for term in terms]).times(-1.0)
+    result = terms[0].written()
+    for term in terms[1:]:
         result = Add(result, Weight(abs(term.factor), term.array).written(), subtract=term.factor < 0)
     return Weight(1.0, result)
 

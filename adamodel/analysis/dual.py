@@ -71,7 +71,8 @@ class Dual:
                 self._pass_on(node, total(self._weights.pop(id(node))))
         for variable in self._variables:
             self._balance(variable)
-        self.objective = total([gain.times(direction) for gain in self._gains], bracket=False).written()
+        gains = sorted((gain.times(direction) for gain in self._gains), key=lambda gain: gain.factor < 0)
+        self.objective = total(gains, in_order=True).written()
         self.constraints = self._stationarity + self._conditions + self._signs
 
     def _new(self, shape: Shape, name: str = "s", **attributes: Any) -> Variable:

@@ -33,7 +33,7 @@ class Lagrangian(LinearOperation):
                 )
                 multiplier.save_value(value if value is None else value.copy())
                 terms.append(_paired(multiplier, part).times(direction * part.sign))
-        super().__init__((total(terms).written(),), ())
+        super().__init__((total(terms, in_order=True).written(),), ())
         self.level = self.args[0].level
 
     def numeric(self, *values: Any) -> Any:

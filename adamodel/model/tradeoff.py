@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +16,7 @@ from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Parameter
 from adamodel.model import refusals
 from adamodel.model.objectives import Minimize, Objective
-from adamodel.model.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED
+from adamodel.model.outcome import INFEASIBLE, OPTIMAL
 from adamodel.model.problem import Problem
 from adamodel.report.tradeoff import Tradeoff, TradeoffPoint
 
@@ -122,7 +123,7 @@ class _Sweep:
         self._thin(max(count // 2, 2))
         straight: set[tuple[int, int]] = set()
         for _ in range(3 * count):
-            pairs = [p for p in zip(self.found, self.found[1:], strict=False) if (id(p[0]), id(p[1])) not in straight]
+            pairs = [p for p in pairwise(self.found) if (id(p[0]), id(p[1])) not in straight]
             if not pairs or len(self.found) >= count:
                 break
             left, right = max(pairs, key=lambda pair: self._distance(*pair))
@@ -145,8 +146,6 @@ class _Sweep:
         while rests < 2 and 10.0**-MOST_DECADES < weight < 10.0**MOST_DECADES:
             weight *= factor
             if (point := self.visit(weight, last)) is None:
-                if self.failed[weight] == UNBOUNDED and (point := self.visit(weight / factor**0.5, last)) is not None:
-                    last = point
                 return
             resting = self._distance(point, last) <= FLAT
             rests = rests + 1 if resting and self._distance(point, start) > FLAT else 0
@@ -160,12 +159,13 @@ class _Sweep:
         return bool(abs(a * d - b * c) <= 0.01 * FLAT * np.hypot(c, d))
 
     def _thin(self, count: int) -> None:
-        """Drop the points that repeat a neighbour, and then the most crowded ones."""
+        """Drop the most crowded points. Of two that agree, the one farther from a weight of 1 is the less accurate."""
         while len(self.found) > 1:
-            gaps = [self._distance(*pair) for pair in zip(self.found, self.found[1:], strict=False)]
+            gaps = [self._distance(*pair) for pair in pairwise(self.found)]
             index = int(np.argmin(gaps))
-            if gaps[index] > FLAT and len(self.found) <= count:
+            if gaps[index] <= FLAT:
+                self.found.remove(max(self.found[index : index + 2], key=lambda point: abs(np.log(point.weight))))
+            elif len(self.found) > count or (len(self.found) > 2 and gaps[index] < 0.2 / count):
+                del self.found[index or 1]  # never an end
+            else:
                 return
-            if gaps[index] <= FLAT:  # the one farther from a weight of 1 is the less accurate
-                index += abs(np.log(self.found[index + 1].weight)) > abs(np.log(self.found[index].weight))
-            del self.found[index if gaps[min(index, len(gaps) - 1)] <= FLAT or index else 1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,7 +43,7 @@ class Tradeoff:
     def __getitem__(self, variable: Variable) -> Array:
         return np.array([point[variable] for point in self.points])
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[TradeoffPoint]:
         return iter(self.points)
 
     def __len__(self) -> int:
