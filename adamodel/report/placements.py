@@ -202,7 +202,7 @@ class Reading:
     def __init__(self, canonical: Canonical) -> None:
         self.canonical, lifted = canonical, canonical.lifted
         self._written = _written_atoms(lifted)
-        self._bounding = {id(atom): variable.name() for atom, variable in lifted.bounding}
+        self._bounding = {id(atom): variable.name() for atom, variable in lifted.bounding if self._is_kept(variable)}
         self._summands, self._affine = _summands(lifted.objective)
         self.parts: dict[str, list[Placement]] = {"f": [], "g": [], "h": []}
         self.blocks: list[MapBlock] = []
@@ -211,7 +211,14 @@ class Reading:
         self.rewrites = [Rewrite(atom, new.expression, tuple(new.constraints)) for atom, new in lifted.rewrites]
         self.added = list(self._added_variables())
         added = {id(variable) for _, variable in lifted.bounding} | self._written.keys()
-        self.variables = [variable for variable in lifted.variables if id(variable) not in added]
+        self.variables = [
+            variable for variable in lifted.variables if id(variable) not in added and self._is_kept(variable)
+        ]
+
+    def _is_kept(self, variable: Variable) -> bool:
+        """False if the presolve removed all of it."""
+        first, count, _ = self.canonical.linearizer.layouts[id(variable)]
+        return not count or bool(self.canonical.unknowns.present[first : first + count].any())
 
     def _place_terms(self) -> None:
         assignment, split = self.canonical.assignment, self.canonical.split
@@ -309,7 +316,7 @@ class Reading:
         bounded = {id(variable): atom for atom, variable in lifted.bounding}
         for variable in lifted.variables:
             first, count, _ = linearizer.layouts[id(variable)]
-            if id(variable) not in told and costs[first : first + count].any():
+            if id(variable) not in told and costs[first : first + count].any() and self._is_kept(variable):
                 origin = self._as_written(bounded.get(id(variable), variable))
                 source = None if origin is variable else Written(origin)
                 written = Written(variable, float(costs[first])) if variable.size == 1 else None
@@ -320,9 +327,10 @@ class Reading:
         lifted = self.canonical.lifted
         for atom, variable in lifted.bounding:
             role = "is an upper bound on" if atom.convex_function else "is a lower bound on"
-            yield AddedVariable(variable.name(), variable.shape, role, Written(atom))
+            if id(atom) in self._bounding:
+                yield AddedVariable(variable.name(), variable.shape, role, Written(atom))
         for variable in lifted.variables:
-            if id(variable) in self._written:
+            if id(variable) in self._written and self._is_kept(variable):
                 yield AddedVariable(
                     variable.name(), variable.shape, "helps define", Written(self._as_written(variable))
                 )
@@ -333,9 +341,9 @@ class Reading:
 
 
 def _rewritten_oracles(canonical: Canonical) -> dict[int, Oracle]:
-    """By slot, the costs that the presolve put in place of inequalities."""
-    made = [term for term in canonical.placed if term.source is None and not term.oracle.indicator]
-    return {slot: term.oracle for term in made for slot in term.slots.tolist()}
+    """By slot, the costs that the presolve made."""
+    made = [term for term in canonical.placed if not (isinstance(term.slots, slice) or term.oracle.indicator)]
+    return {slot: term.oracle for term in made for slot in np.unique(term.slots).tolist()}
 
 
 def _written_atoms(lifted: Lifted) -> dict[int, Expression]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.canon.linearizer import Linearizer
+from adamodel.canon.presolve.compositions import find_compositions
 from adamodel.canon.presolve.definitions import LEAST_SHARE, defined_by, find_definitions
 from adamodel.canon.presolve.epigraphs import find_epigraphs
 from adamodel.canon.presolve.ranges import find_ranges
@@ -26,6 +27,7 @@ def _alike(old: Term, new: Term) -> bool:
 class Presolve:
     def __init__(self, linearizer: Linearizer) -> None:
         self.steps: list[Step] = []
+        self._linearizer = linearizer
         self._planned_for: Sequence[Term] | None = None
         self._candidates: dict[int, Sequence[slice]] = {}
         for rule in linearizer.lifted.rules:
@@ -46,7 +48,8 @@ class Presolve:
                 return draft
         self.clear()
         draft = Draft(cost, constant, list(terms))
-        for step in chain(find_definitions(draft, self._candidates), find_epigraphs(draft), find_ranges(draft)):
+        substitutions = chain(find_compositions(draft, self._linearizer), find_definitions(draft, self._candidates))
+        for step in chain(substitutions, find_epigraphs(draft), find_ranges(draft)):
             tick()
             if step.apply(draft):
                 self.steps.append(step)
