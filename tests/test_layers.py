@@ -13,9 +13,9 @@ PACKAGE = Path(am.__file__).parent
 # A module imports only from its own layer and from those before it.
 LAYERS = [
     *("_typing", "_version", "error", "linops", "oracles", "solvers"),
-    *("expressions", "atoms", "custom"),
+    *("expressions", "atoms", "constraints", "custom"),
     *("distributed", "canon", "report", "rewriting"),
-    *("analysis", "model", "bridge", "__init__"),
+    *("analysis", "model", "transforms", "bridge", "__init__"),
 ]
 LANGUAGE = {"expressions", "atoms", "custom"}
 # The same holds for the rooms of solvers/.

@@ -17,7 +17,7 @@ METHODS = {
     "Variable": "project",
     "Constraint": "set_label violation",
     "Minimize": "solve",
-    "Problem": "backward derivative dual explain is_dcp is_dgp is_dpp is_dqcp kkt lagrangian solve split",
+    "Problem": "backward derivative dual explain is_dcp is_dgp is_dpp is_dqcp is_lp is_qp kkt lagrangian solve split",
 }
 
 
@@ -50,7 +50,7 @@ def test_public_interface_is_as_pinned():
 
 def test_nothing_is_exported_by_accident():
     exported = {name for name in dir(am) if not name.startswith("_") and not inspect.ismodule(getattr(am, name))}
-    assert exported == set(am.__all__) - {"__version__", "error"}
+    assert exported == set(am.__all__) - {"__version__", "constraints", "error", "transforms"}
 
 
 def python(code):

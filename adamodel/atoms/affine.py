@@ -43,6 +43,7 @@ __all__ = [
     "conv",
     "convolve",
     "cumsum",
+    "deep_flatten",
     "diag",
     "diff",
     "flatten",
@@ -56,6 +57,7 @@ __all__ = [
     "partial_trace",
     "partial_transpose",
     "permute_dims",
+    "promote",
     "reshape",
     "scalar_product",
     "squeeze",
@@ -308,6 +310,12 @@ def broadcast_to(expr: Any, shape: Any) -> Expression:
         raise ValueError(f"Cannot broadcast `{operand}` of shape {operand.shape} to {shape}.") from None
 
 
+def promote(expr: Any, shape: Any) -> Expression:
+    """A scalar repeated to fill a shape."""
+    operand = cast(expr)
+    return broadcast_to(operand.reshape(()) if operand.size == 1 else operand, shape)
+
+
 def bmat(block_lists: Iterable[Iterable[Any]]) -> Expression:
     """A block matrix from a list of rows of blocks."""
     rows = []
@@ -374,6 +382,11 @@ def _as_one(items: Any) -> Expression:
     if isinstance(items, list | tuple) and any(isinstance(item, Expression) and item.shape for item in items):
         return hstack([vec(_as_one(item), "F") for item in items])
     return cast(items)
+
+
+def deep_flatten(x: Any) -> Expression:
+    """The entries of an expression by columns, or those of each in a nested list in turn, as one vector."""
+    return hstack([deep_flatten(item) for item in x]) if isinstance(x, list | tuple) else vec(x, "F")
 
 
 def vdot(x: Any, y: Any) -> Expression:

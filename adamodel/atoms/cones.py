@@ -19,7 +19,7 @@ from adamodel.oracles.epigraph import Epigraph
 from adamodel.oracles.means import NegGeoMean
 from adamodel.oracles.norms import Norm2
 
-__all__ = ["SOC", "ExpCone", "NonNeg", "NonPos", "PowCone3D", "Zero"]
+__all__ = ["SOC", "ExpCone", "NonNeg", "NonPos", "PowCone3D", "PowConeND", "Zero"]
 
 
 class SOC(Constraint):

@@ -248,8 +248,7 @@ class logistic(Unary):
 class xexp(Unary):
     """x eˣ, entry by entry. It counts as convex only where x is known to be nonnegative."""
 
-    function_name, direction = "xexp", INCREASING
-    on_nonnegatives = True
+    function_name, direction, on_nonnegatives = "xexp", INCREASING, True
 
     def __init__(self, x: Any) -> None:
         x = cast(x)
@@ -272,8 +271,7 @@ def log(x: Any) -> Expression:
 
 
 class Log(Unary):
-    function_name, direction = "log", INCREASING
-    on_nonnegatives = True
+    function_name, direction, on_nonnegatives = "log", INCREASING, True
     convex_function, concave_function = False, True
 
     def numeric(self, *values: Any) -> Array:
@@ -308,8 +306,7 @@ class Log1p(Unary):
 class entr(Unary):
     """−x log(x), entry by entry, and 0 at 0. It implies x ≥ 0."""
 
-    function_name, convex_function, concave_function = "entr", False, True
-    on_nonnegatives = True
+    function_name, convex_function, concave_function, on_nonnegatives = "entr", False, True, True
 
     def numeric(self, *values: Any) -> Array:
         return special.entr(values[0])
@@ -321,8 +318,7 @@ class entr(Unary):
 class rel_entr(EntrywiseAtom):
     """x log(x/y), entry by entry, and 0 where x is 0. It implies x ≥ 0 and y ≥ 0."""
 
-    function_name = "rel_entr"
-    on_nonnegatives = True
+    function_name, on_nonnegatives = "rel_entr", True
 
     def __init__(self, x: Any, y: Any) -> None:
         super().__init__(x, y)
@@ -361,8 +357,7 @@ def _nonnegative_data(expression: Expression) -> Array | None:
 class kl_div(EntrywiseAtom):
     """x log(x/y) − x + y, entry by entry. It implies x ≥ 0 and y ≥ 0."""
 
-    function_name = "kl_div"
-    on_nonnegatives = True
+    function_name, on_nonnegatives = "kl_div", True
 
     def __init__(self, x: Any, y: Any) -> None:
         super().__init__(x, y)
@@ -394,8 +389,7 @@ class log_normcdf(Unary):
 class loggamma(Unary):
     """The logarithm of the gamma function, entry by entry. It implies x > 0. Unlike CVXPY's, it is exact."""
 
-    function_name = "loggamma"
-    on_nonnegatives = True
+    function_name, on_nonnegatives = "loggamma", True
 
     def numeric(self, *values: Any) -> Array:
         return LogGamma().value(values[0])

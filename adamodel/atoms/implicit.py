@@ -30,7 +30,7 @@ class Implicit(Atom):
         shape: Shape = (),
     ) -> None:
         self.own = tuple(own)
-        self.parts = (*parts, *(rule for variable in own for rule in _bounds(variable)))
+        self.parts: tuple[Any, ...] = (*parts, *(rule for variable in own for rule in _bounds(variable)))
         hidden = set(map(id, own))
         self.formal = tuple(leaf for leaf in of_type(Leaf, self.parts) if id(leaf) not in hidden)
         super().__init__((*leading, *self.formal), shape)

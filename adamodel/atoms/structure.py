@@ -11,7 +11,8 @@ from adamodel.atoms.complex import Conjugate, Part
 from adamodel.expressions.arithmetic import Add, Divide, Multiply, Negate
 from adamodel.expressions.base import Expression
 from adamodel.expressions.leaves import Constant, Leaf
-from adamodel.expressions.shaping import Transposed
+from adamodel.expressions.reductions import Sum
+from adamodel.expressions.shaping import Rearrangement, Transposed
 from adamodel.expressions.traversal import postorder
 
 
@@ -51,13 +52,21 @@ def _is_transposed(node: Expression) -> bool:
     return isinstance(node, Transposed) and node.ndim == 2
 
 
+def _is_imaginary(node: Expression) -> bool:
+    """Of a node that only moves or adds up entries."""
+    moves = postorder([node], lambda part: part.args if isinstance(part, Rearrangement | Sum) else ())
+    return len(moves) > 1 and moves[0].is_imag()
+
+
 def _own(node: Expression, below: list[Structure]) -> Structure:
     if isinstance(node, Constant | Leaf):
         return Structure(node.is_symmetric(), node.is_hermitian(), node.is_skew_symmetric(), node.is_imag())
     if not below:
         if isinstance(node, Placed) and not (node.places % (node.shape[0] + 1)).any():
             return Structure(symmetric=True)
-        return _VOUCHED.get(getattr(node, "function_name", ""), Structure())
+        return _VOUCHED.get(
+            getattr(node, "function_name", ""), Structure(imaginary=node.complex and _is_imaginary(node))
+        )
     if isinstance(node, Part):
         (whole,), is_real = below, node.function_name == "real"
         return Structure(whole.symmetric or (whole.hermitian and is_real), False, whole.hermitian and not is_real)

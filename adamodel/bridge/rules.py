@@ -164,6 +164,10 @@ RULES: dict[str, Rule] = {
     "QuadForm": _called("quad_form"),
     "MatrixFrac": _called("matrix_frac"),
     "SOC": _called("SOC", "axis"),
+    "PowConeND": _called("PowConeND", "axis"),
+    "quantum_rel_entr": _called("quantum_rel_entr", "quad_approx"),
+    "von_neumann_entr": _called("von_neumann_entr"),
+    **{name: _called(name, "m", "k") for name in ("RelEntrConeQuad", "OpRelEntrConeQuad")},
 }
 # The attribute in which a node keeps an operand apart from its arguments.
 FURTHER_OPERAND = {
@@ -171,6 +175,7 @@ FURTHER_OPERAND = {
     "huber": "M",
     "Power": "p",
     "PowerApprox": "p",
+    "PowConeND": "alpha",
     "PowCone3D": "alpha",
     "PowCone3DApprox": "alpha",
 }

@@ -9,6 +9,7 @@ import numpy as np
 from adamodel.atoms.complex import real
 from adamodel.atoms.entrywise import broadcast
 from adamodel.bridge.leaves import Mirror, current_value, twin_variable
+from adamodel.bridge.nested import NESTED
 from adamodel.bridge.rules import COMPARISONS, ENTRYWISE, FURTHER_OPERAND, RULES, negated
 from adamodel.bridge.trust import with_findings
 from adamodel.expressions.arithmetic import Add
@@ -58,6 +59,11 @@ def _repeated(product: Any) -> Any:
     return None
 
 
+def _as_real_as(node: Any, twin: Expression) -> Expression:
+    """CVXPY may know better that it is real, as for the trace of what it knows to be Hermitian."""
+    return real(twin) if twin.complex and not node.is_complex() else twin
+
+
 def _aligned(operands: list[Expression]) -> list[Expression]:
     """With vectors as rows where there is a column. CVXPY has let them meet, so that is what the model means."""
     if not any(operand.shape[1:] == (1,) for operand in operands):
@@ -83,7 +89,8 @@ class Translation:
         twins: dict[int, Any] = {}
         objective, constraints = source.objective.args[0], source.constraints
         below: dict[int, list[Any]] = {}
-        for node in postorder([objective, *constraints], lambda n: below.setdefault(id(n), self._operands(cvxpy, n))):
+        nodes = postorder([objective, *constraints], lambda n: below.setdefault(id(n), self._operands(cvxpy, n)))
+        for node in nodes:
             if trusting and _kind(node) == "QuadForm" and not node.is_dcp():  # it may yet be a posynomial
                 x, matrix = (twins[id(arg)] for arg in node.args)
                 twin = Reshaped(MatMul(x.flatten("C"), MatMul(matrix, x.flatten("C"))), node.shape)
@@ -92,6 +99,9 @@ class Translation:
             twins[id(node)] = with_findings(node, twin) if trusting and isinstance(twin, Expression) else twin
         direction = Maximize if isinstance(source.objective, cvxpy.Maximize) else Minimize
         self.problem = Problem(direction(twins[id(objective)]), [twins[id(rule)] for rule in constraints])
+        if any(_kind(node) in NESTED for node in nodes):  # their own variables are no part of the answer
+            present = set(map(id, self.problem.variables()))
+            self.variables = [pair for pair in self.variables if id(pair[1]) in present]
         self.read_values()
 
     def read_values(self) -> None:
@@ -109,6 +119,8 @@ class Translation:
             return [line]
         if kind in RULES or kind in ENTRYWISE or kind in COMPARISONS:
             return [*node.args, getattr(node, FURTHER_OPERAND[kind])] if kind in FURTHER_OPERAND else node.args
+        if kind in NESTED:
+            return NESTED[kind].operands(node)
         if isinstance(node, cvxpy.Variable):
             return [end for end in node.bounds or () if isinstance(end, cvxpy.Expression)]
         if isinstance(node, cvxpy.Constraint) or node.variables():
@@ -126,18 +138,19 @@ class Translation:
         if kind == "MulExpression" and len(operands) == 1:
             return operands[0]
         if kind in ENTRYWISE:
-            return ENTRYWISE[kind](node, *_aligned(operands))
+            return _as_real_as(node, ENTRYWISE[kind](node, *_aligned(operands)))
         if kind in COMPARISONS:
             left, right = _aligned(operands)
             if left.shape != node.shape and right.shape != node.shape:
                 left = Broadcast(left, node.shape)
             twin = COMPARISONS[kind](left, right)
+        elif kind in NESTED:
+            twin = NESTED[kind].rule(node, *operands)
         else:
             whole = [broadcast(twin, arg.shape) for twin, arg in zip(operands, node.args, strict=False)]
             twin = RULES[kind](node, *whole, *operands[len(whole) :])
         if isinstance(twin, Expression):
-            if twin.complex and not node.is_complex():  # as the trace of what only CVXPY knows to be Hermitian
-                twin = real(twin)
+            twin = _as_real_as(node, twin)
             return twin if twin.shape == node.shape else Reshaped(twin, node.shape)
         return twin.set_label(node.label)
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel.expressions.base import (
+    ATOMS,
     DECREASING,
     INCREASING,
     NOT_MONOTONE,
@@ -28,8 +29,14 @@ SPELLINGS: dict[str, Callable[[Expression], Expression]] = {}
 
 
 def respelled(kind: str, node: Expression) -> Expression:
-    """The node; or, if it is neither convex nor concave as written, an equal expression that may be."""
-    return node if node.convex or node.concave else SPELLINGS[kind](node)
+    """The node; or, if it is neither convex nor concave as written, an equal expression that may be.
+
+    A product of two imaginary factors is given as the real expression that it is.
+    """
+    if not (node.convex or node.concave):
+        return SPELLINGS[kind](node)
+    is_real_product = node.complex and all(arg.complex for arg in node.args) and all(arg.is_imag() for arg in node.args)
+    return ATOMS["real"](node) if is_real_product else node
 
 
 def bracketed(text: str, operand: Expression, level: int) -> str:

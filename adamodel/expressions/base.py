@@ -124,14 +124,6 @@ class Expression(Facts):
         """For each variable, the derivative by it at the present values."""
         return HOOKS["grad"](self)
 
-    @property
-    def curvatures(self) -> list[str]:
-        """Every class of curvature that it is known to be in."""
-        plain = ("constant", "affine", "convex", "concave")
-        kinds = (*plain, *(f"log_log_{kind}" for kind in plain), "quasilinear", "quasiconvex", "quasiconcave")
-        found = [kind.upper().replace("LOG_LOG_", "LOG-LOG ") for kind in kinds if getattr(self, f"is_{kind}")()]
-        return found or ["UNKNOWN"]
-
     def is_pwl(self) -> bool:
         """Whether it is piecewise linear."""
         return HOOKS["is_pwl"](self)
@@ -179,9 +171,16 @@ class Expression(Facts):
         return NODES.of_type(NODES.Constant, [self])
 
     def name(self) -> str:
+        return self._written(labeled=False)
+
+    def format_labeled(self) -> str:
+        """Its name, with each part that has a label written as that label."""
+        return self._written(labeled=True)
+
+    def _written(self, labeled: bool) -> str:
         texts: dict[int, str] = {}
         for node in postorder([self]):
-            text = node.text(*(texts[id(arg)] for arg in node.args))
+            text = node.label if labeled and node.label else node.text(*(texts[id(arg)] for arg in node.args))
             half = LONGEST_TEXT // 2
             texts[id(node)] = text if len(text) <= LONGEST_TEXT + 5 else f"{text[:half]} ... {text[-half:]}"
         return texts[id(self)]
@@ -210,9 +209,6 @@ class Expression(Facts):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         vars(self).pop("_landmarks", None)
-
-    def __bool__(self) -> bool:
-        return True  # whatever its length, so that `if penalty:` tells an expression from None, as in CVXPY
 
     def __len__(self) -> int:
         if not self.shape:

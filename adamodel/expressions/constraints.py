@@ -124,6 +124,9 @@ class Constraint:
     def __str__(self) -> str:
         return self.name() if self.label is None else f"{self.label}: {self.name()}"
 
+    def format_labeled(self) -> str:
+        return str(self)
+
     def _repr_latex_(self) -> str | None:
         return TYPESETTERS["constraint"](self) if "constraint" in TYPESETTERS else None
 

@@ -33,6 +33,17 @@ class Facts:
             return "CONSTANT"
         return ("AFFINE" if self.concave else "CONVEX") if self.convex else ("CONCAVE" if self.concave else "UNKNOWN")
 
+    @property
+    def curvatures(self) -> list[str]:
+        """Every class of curvature that it is known to be in."""
+        plain = ("constant", "affine", "convex", "concave")
+        kinds = (*plain, *(f"log_log_{kind}" for kind in plain), "quasilinear", "quasiconvex", "quasiconcave")
+        found = [kind.upper().replace("LOG_LOG_", "LOG-LOG ") for kind in kinds if getattr(self, f"is_{kind}")()]
+        return found or ["UNKNOWN"]
+
+    def __bool__(self) -> bool:
+        return True  # whatever its length, so that `if penalty:` tells an expression from None, as in CVXPY
+
     def is_constant(self) -> bool:
         return self.fixed
 

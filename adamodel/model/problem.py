@@ -20,6 +20,7 @@ from adamodel.expressions.traversal import postorder
 from adamodel.model import refusals
 from adamodel.model.analysis import Analysis
 from adamodel.model.bisection import Bisection
+from adamodel.model.description import Description
 from adamodel.model.objectives import Objective
 from adamodel.model.options import Options, named_method
 from adamodel.model.outcome import INFEASIBLE, UNBOUNDED, SolverStats
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     from adamodel.report.explanation import Explanation
 
 
-class Problem(Running, Analysis):
+class Problem(Running, Analysis, Description):
     """An objective and constraints. After `solve`, see `status`, `value`, `message` and `solver_stats`."""
 
     def __init__(self, objective: Objective, constraints: Iterable[Constraint] | None = None) -> None:
@@ -73,9 +74,11 @@ class Problem(Running, Analysis):
 
     def _of_type(self, kind: Any) -> list[Any]:
         if self._leaves is None:
-            leaves = [node for node in postorder(self._roots()) if not node.args]
+            leaves = [node for node in postorder(self._roots()) if not node.args or node.implicit]
             bounds = [end for leaf in leaves if isinstance(leaf, Variable) for end in leaf.bounds if end is not None]
-            self._leaves = [node for node in postorder(leaves + bounds) if not node.args] if bounds else leaves
+            self._leaves = (
+                [node for node in postorder(leaves + bounds) if not node.args or node.implicit] if bounds else leaves
+            )
         return [leaf for leaf in self._leaves if isinstance(leaf, kind)]
 
     def variables(self) -> list[Variable]:
@@ -237,6 +240,20 @@ class Problem(Running, Analysis):
         return Problem(self._objective + other.objective, self._constraints + other.constraints)
 
     __radd__ = __add__
+
+    def __neg__(self) -> Problem:
+        return Problem(-self._objective, self._constraints)
+
+    def __sub__(self, other: Problem) -> Problem:
+        return self + -other
+
+    def __mul__(self, factor: float) -> Problem:
+        return Problem(self._objective * factor, self._constraints)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Problem:
+        return self * (1 / divisor)
 
     def __str__(self) -> str:
         lines = [f"subject to {c}" if i == 0 else f"           {c}" for i, c in enumerate(self._constraints[:30])]

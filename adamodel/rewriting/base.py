@@ -29,7 +29,7 @@ class Rewriting:
 
     @staticmethod
     def applies(leaves: Sequence[Expression]) -> bool:
-        """Whether a convex model with these leaves needs this rewriting, without being asked."""
+        """Whether a convex model with these leaves and implicit atoms needs this rewriting, without being asked."""
         return False
 
     def refresh(self) -> None:

@@ -15,19 +15,11 @@ VECTOR, MATRIX, DATA = am.Variable(4), am.Variable((4, 4)), np.eye(4)
 POSITIVE = am.Variable((4, 4), pos=True)
 
 NOT_ATOMS = {
-    "unregister_from_cvxpy",
     *("Constant", "Constraint", "Expression", "Maximize", "Minimize", "Parameter", "Problem", "Variable"),
-    *(
-        "CallbackParam",
-        "DCPError",
-        "DGPError",
-        "DQCPError",
-        "ParameterError",
-        "SolverError",
-        "error",
-        "installed_solvers",
-    ),
-    *("check_atom", "compare", "custom_atom", "elementwise", "from_cvxpy", "register_with_cvxpy", "solve_oracles"),
+    *("CallbackParam", "DCPError", "DGPError", "DQCPError", "ParameterError", "SolverError", "installed_solvers"),
+    *("check_atom", "custom_atom", "elementwise", "from_cvxpy", "register_with_cvxpy", "unregister_from_cvxpy"),
+    *("compare", "conjugate", "prox", "register_method", "solve_oracles", "tradeoff"),
+    *("linearize", "partial_optimize", "suppfunc"),
 }
 # What to pass for a required argument that is not an expression.
 SETTINGS = {
@@ -56,6 +48,10 @@ CALLS = {
     "dist_ratio": [(VECTOR, DATA[0], DATA[1])],
     "gmatmul": [(DATA, POSITIVE)],
     "resolvent": [(POSITIVE, 2)],
+    **dict.fromkeys(["OpRelEntrConeQuad", "RelEntrConeQuad"], [(MATRIX, MATRIX, MATRIX, 3, 3)]),
+    "einsum": [("ij,j", DATA, VECTOR)],
+    "perspective": [(am.exp(VECTOR[0]), VECTOR[1]), (am.log(VECTOR[0]), VECTOR[1])],
+    "PowConeND": [(VECTOR, VECTOR[0], np.full(4, 0.25))],
     "bmat": [([[MATRIX]],)],
     "quad_form": [(VECTOR, DATA), (VECTOR, -DATA)],
     "quad_over_lin": [(VECTOR, VECTOR[0])],

@@ -250,9 +250,7 @@ class exp(cp.exp):
     [
         (lambda x: cp.Variable(integer=True) >= 0, "integer"),
         (lambda x: cp.Variable(2, boolean=[(0,)]) >= 0, "boolean"),
-        (lambda x: cp.von_neumann_entr(cp.diag(x)) >= 0, "von_neumann_entr"),
         (lambda x: cp.FiniteSet(x, [0, 1]), "FiniteSet"),
-        (lambda x: cp.transforms.indicator([x >= 0]) <= 0, "indicator"),
         (lambda x: exp(x) <= 1, "test_bridge.exp"),
     ],
 )

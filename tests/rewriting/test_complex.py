@@ -290,4 +290,5 @@ def test_structure_follows_from_how_a_matrix_is_built():
     assert (2 * H + P - 1).is_hermitian() and (T[0] + 1).is_hermitian() is False and not (1j * H).is_hermitian()
     assert am.real(H).is_symmetric() and am.imag(H).is_skew_symmetric() and not H.is_symmetric()
     assert (S + S.T).is_symmetric() and (S - S.T).is_skew_symmetric() and not (S - S.T).is_symmetric()
+    assert ((1j * x)[0] * 2j).is_real() and ((1j * x)[0] * 2j).value == -2 * x0[0]
     assert (1j * x).is_imag() and not (1j * z).is_imag()

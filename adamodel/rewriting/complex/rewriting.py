@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from adamodel._typing import Array
 from adamodel.atoms.cones import SOC
+from adamodel.atoms.implicit import written_out
 from adamodel.atoms.matrix import PSD
 from adamodel.expressions.base import Expression, as_result
 from adamodel.expressions.constraints import Constraint, Equality
@@ -28,25 +30,30 @@ class ComplexToReal(Rewriting):
 
     @staticmethod
     def applies(leaves: Sequence[Expression]) -> bool:
-        return any(leaf.complex for leaf in leaves)
+        return any(leaf.holds_complex for leaf in leaves)
 
     def __init__(self, objective: Expression, constraints: Sequence[Constraint], variables: Sequence[Variable]) -> None:
         super().__init__(objective, constraints, variables)
-        if objective.complex:
-            raise ValueError(f"The objective `{objective}` is complex. Take its `real` part.")
         if any(end.holds_complex for variable in variables for end in variable.bounds if end is not None):
             raise ValueError("A bound of a variable is made from complex data. Write it as a constraint.")
-        self._twins = Twins([objective, *(arg for constraint in constraints for arg in constraint.args)], twin_of_atom)
+        (objective, *rules), added = written_out([objective, *constraints], lambda atom: atom.definition())
+        sides = [arg for rule in (*rules, *(rule for rule, _ in added)) for arg in rule.args]
+        self._twins = Twins([objective, *sides], twin_of_atom)
         self.objective = self._twins[objective]
-        self._duals = [(constraint, *self._twin(constraint)) for constraint in constraints]
+        self._duals = [(constraint, *self._twin(rule)) for constraint, rule in zip(constraints, rules, strict=True)]
         self.constraints = [twin for _, twin, _ in self._duals]
         self.origins = {id(twin): constraint for constraint, twin, _ in self._duals}
+        for rule, atom in added:
+            self._add(copy(self._twin(rule)[0]), atom)  # a copy, so that no constraint of the user's gets its dual
         for pair in self._twins.variables:
             self.origins[id(pair)] = pair.source
             for attribute, sign in (("PSD", 1.0), ("NSD", -1.0)):
                 if pair.source.has(attribute):
-                    self.constraints.append(PSD(sign * embedded(pair)))
-                    self.origins[id(self.constraints[-1])] = pair.source
+                    self._add(PSD(sign * embedded(pair)), pair.source)
+
+    def _add(self, constraint: Constraint, origin: Expression) -> None:
+        self.constraints.append(constraint)
+        self.origins[id(constraint)] = origin
 
     def _twin(self, constraint: Constraint) -> tuple[Constraint, WayBack]:
         twins, args = self._twins, constraint.args
