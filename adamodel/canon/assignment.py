@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from adamodel._typing import Array
 from adamodel.canon.groups import Group
 from adamodel.canon.separable import Home, Separable, row_block
+from adamodel.canon.sharing import Remembering, common_matrices, sharing
 from adamodel.canon.terms import same_linear
 from adamodel.linops.arrays import compact
 from adamodel.linops.assembly import assemble
@@ -65,13 +66,16 @@ class Assignment:
         self.size, self.renumbered, self.operators = len(linear), renumbered, operators
         self.way_back = way_back  # from the multipliers of `groups` to those of the terms as written
         smooth, others = ([group for group in groups if group.oracle.smooth == wanted] for wanted in (True, False))
+        common = common_matrices(smooth, others)
+        shared = operators.get("shared", common, lambda: {id(core.data): Remembering(core.data) for core in common})
+        self._basis, self._shared = [renumbered, shared], shared  # what every map is built on
         self.separable, g, (A, h, self.h_slots) = operators.get(
-            "g and h", [renumbered, plain, float(slots), *others], lambda: self._g_and_h(others, plain, slots)
+            "g and h", [*self._basis, plain, float(slots), *others], lambda: self._g_and_h(others, plain, slots)
         )
         self.homes = self.separable.homes.copy()
         for group in smooth:
             self.homes[group.slots] = Home.F_SMOOTH
-        curved = operators.get("f", [renumbered, *smooth], lambda: self._smooth(smooth))
+        curved = operators.get("f", [*self._basis, *smooth], lambda: self._smooth(smooth))
         linear = linear if curved.linear is None else linear + curved.linear
         f = replace(curved, constant=constant + curved.constant, linear=linear if linear.any() else None)
         self.split = SplitForm(f, g, h, A)
@@ -80,7 +84,7 @@ class Assignment:
         self.homes = np.full(slots, Home.REWRITTEN, dtype=np.int8)
         self.separable = Separable(self.size, self.homes, self.renumbered)
         rest = self._fill_g(groups, plain)
-        mapped = self.operators.get("h", [self.renumbered, *rest], lambda: self._mapped("A", rest))
+        mapped = self.operators.get("h", [*self._basis, *rest], lambda: self._mapped("A", rest))
         blocks = mapped.function.blocks
         if blocks and isinstance(oracle := blocks[0].oracle, PiecewiseLinear) and not oracle.finite:
             impossible = (oracle.lower == np.inf) | (oracle.upper == -np.inf)
@@ -113,7 +117,9 @@ class Assignment:
     def _assembled(self, name: str, groups: Sequence[Group]) -> LinOp:
         linears = [form for group in groups for form in group.linears]
         return self.operators.get(
-            name, [self.renumbered, *linears], lambda: assemble(linears, self.renumbered, self.size)
+            name,
+            [*self._basis, *linears],
+            lambda: assemble([sharing(form, self._shared) for form in linears], self.renumbered, self.size),
         )
 
     def _mapped(self, name: str, groups: list[Group]) -> Mapped:

@@ -107,6 +107,19 @@ def test_big_data_is_held_by_reference_and_shared_between_terms():
     assert split_of(am.logistic(data @ x) + am.huber(data @ x - 1)).f.B.cost < 1.1 * data.size
 
 
+def test_f_and_h_share_the_products_of_one_matrix(monkeypatch):
+    data, x, products, forward = RANDOM.normal(size=(600, 100)), am.Variable(100), [], Matrix.forward
+    problem = am.Problem(am.Minimize(am.logistic(data @ x) + am.norm1(data @ x - 1)))
+    monkeypatch.setattr(Matrix, "forward", lambda self, v: products.append(self.data is data) or forward(self, v))
+    for _ in range(2):
+        split, point = problem._canonical().split, np.cos(np.arange(100))
+        products.clear()
+        assert split.f.B.forward(point) == pytest.approx(data @ point)
+        assert split.A.forward(point) == pytest.approx(data @ point)
+        assert sum(products) == 1
+        data *= 2
+
+
 def test_a_product_on_both_sides_forms_no_kronecker_product():
     left, right, X = RANDOM.normal(size=(300, 200)), RANDOM.normal(size=(200, 300)), am.Variable((200, 200))
     assert split_of(am.sum_squares(left @ X @ right - 1)).f.B.cost < 300**3
