@@ -81,20 +81,33 @@ def refusal(source: Any, options: dict[str, Any]) -> str | None:
 
 
 @contextmanager
-def _errors_of_cvxpy() -> Iterator[None]:
+def _errors_of_cvxpy(source: Any) -> Iterator[None]:
     """The caller's `except` clauses name CVXPY's classes."""
     try:
         yield
     except tuple(getattr(errors, name) for name in errors.__all__) as error:
         name = next(name for name in errors.__all__ if isinstance(error, getattr(errors, name)))
-        raise getattr(import_cvxpy().error, name)(*error.args) from error
+        raise getattr(import_cvxpy().error, name)(f"{error}{_own_verdict(source, name)}") from error
+
+
+def _own_verdict(source: Any, name: str) -> str:
+    """CVXPY's words for a model that it refuses too. They quote it in CVXPY's terms, and callers match them."""
+    gp = name == "DGPError"
+    if name not in ("DCPError", "DGPError") or (source.is_dgp() if gp else source.is_dcp()):
+        return ""
+    try:
+        source.get_problem_data(None, gp=gp)
+    except Exception as error:  # it only adds to the error at hand
+        text = str(error)
+        return f"\nCVXPY says: {text if len(text) <= 1000 else f'{text[:500]} ... {text[-500:]}'}"
+    return ""
 
 
 def solve(source: Any, *args: Any, **options: Any) -> float:
     started = perf_counter()
     if options.get("bibtex") and options.get("verbose"):
         print(CITATION)
-    with _errors_of_cvxpy():
+    with _errors_of_cvxpy(source):
         translation = _kept_translation(source)
         translation.read_values()
         twin, translating = translation.problem, perf_counter() - started
@@ -118,7 +131,7 @@ def differentiate(source: Any, method: str) -> bool:
     field = "gradient" if method == "backward" else "delta"
     for theirs, ours in given:
         setattr(ours, field, getattr(theirs, field))
-    with _errors_of_cvxpy():
+    with _errors_of_cvxpy(source):
         getattr(translation.problem, method)()
     for theirs, ours in found:
         setattr(theirs, field, getattr(ours, field))

@@ -50,7 +50,7 @@ def test_the_arguments_of_cvxpys_solve_are_accepted(capsys):
     assert problem.constraints[0].dual_value == pytest.approx(2, rel=1e-4)
     assert problem.solve(solver="adamodel", qcp=True, eps=1e-4, low=0) == pytest.approx(4, rel=1e-3)
     assert problem.constraints[0].dual_value is None
-    with pytest.raises(cp.error.DCPError, match="gp=True"):
+    with pytest.raises(cp.error.DCPError, match="(?s)gp=True.*CVXPY says: .*DCP"):
         problem.solve(solver="adamodel")
     with pytest.raises(cp.error.DGPError):
         small().solve(solver="adamodel", gp=True)
