@@ -87,9 +87,10 @@ class Assignment:
         mapped = self.operators.get("h", [*self._basis, *rest], lambda: self._mapped("A", rest))
         blocks = mapped.function.blocks
         if blocks and isinstance(oracle := blocks[0].oracle, PiecewiseLinear) and not oracle.finite:
-            impossible = (oracle.lower == np.inf) | (oracle.upper == -np.inf)
-            if np.any(impossible):
-                self.separable.conflict.append(int(mapped.slots[np.argmax(impossible)]))
+            impossible = np.ravel(1.0 * (oracle.upper == -np.inf) - (oracle.lower == np.inf))
+            if impossible.any() and not self.separable.conflict:
+                row = np.flatnonzero(impossible)[0]
+                self.separable.conflict[int(mapped.slots[row])] = impossible[row]
         return self.separable, self.separable.function(), mapped
 
     def _fill_g(self, groups: list[Group], plain: bool) -> list[Group]:
@@ -202,6 +203,16 @@ class Assignment:
         self.separable.share_out(x, s, multipliers, with_slopes)
         self.way_back(multipliers, x, with_slopes)
         return multipliers
+
+    def ray(self, y: Array | None, s: Array | None) -> Array:
+        """By slot, the proof of infeasibility with Aᵀy + s = 0; without y and s, that of `separable.conflict`."""
+        nowhere = np.zeros(self.size)
+        if y is not None and s is not None:
+            return self.multipliers(nowhere, y, s, with_slopes=False)
+        ray, conflict = np.zeros(len(self.homes)), self.separable.conflict
+        ray[list(conflict)] = list(conflict.values())
+        self.way_back(ray, nowhere, False)
+        return ray
 
 
 def _diagonal(matrix: Any) -> Array | None:

@@ -11,15 +11,15 @@ import numpy as np
 from adamodel._typing import Array, Index
 from adamodel.atoms.base import Atom
 from adamodel.canon.assignment import Assignment, Operators
+from adamodel.canon.duals import dual_values, farthest_along
 from adamodel.canon.groups import Merger
-from adamodel.canon.lifting import Cost, Credit, Lifted, Rule
+from adamodel.canon.lifting import Cost, Lifted, Rule
 from adamodel.canon.linearizer import Linearizer
 from adamodel.canon.presolve.algebra import value_at
 from adamodel.canon.presolve.plan import Presolve
 from adamodel.canon.terms import Collector, Term
 from adamodel.canon.unknowns import Unknowns
-from adamodel.expressions.base import Expression, as_result
-from adamodel.expressions.broadcasting import sum_to_shape
+from adamodel.expressions.base import Expression
 from adamodel.expressions.constraints import Comparison, Constraint
 from adamodel.expressions.leaves import Variable
 from adamodel.expressions.traversal import evaluate, postorder
@@ -104,8 +104,6 @@ class Canonical:
         self.assignment = Assignment(
             linear[unknowns.kept], constant, groups, unknowns.renumbered, self._operators, plain, slots, way_back
         )
-        if conflict := self.assignment.separable.conflict:
-            conflict[:] = self.presolve.involved(conflict, slots)
         split = self.split
         tied = [
             (b.width, positions(b.place).tobytes()) for part in (split.g, split.h) for b in part.blocks if b.ties_scales
@@ -145,7 +143,7 @@ class Canonical:
     def origins(self, slots: Any) -> list[Any]:
         """The constraints, variables and atoms of the user's model that the slots belong to, each once."""
         starts = [term.slots.stop for term in self.terms]
-        sources = [self.terms[index].source for index in np.unique(np.searchsorted(starts, slots, side="right"))]
+        sources = [self.terms[index].source for index in np.unique(np.searchsorted(starts, list(slots), side="right"))]
         found = [source.atom if isinstance(source, Cost) else source.origin for source in sources if source is not None]
         return list({id(origin): origin for origin in found}.values())
 
@@ -173,28 +171,16 @@ class Canonical:
     def duals(self, x: Array, y: Array, s: Array) -> dict[int, Any]:
         """The dual value of each constraint, by id."""
         multipliers = self.assignment.multipliers(x, y, s)
-        duals: dict[int, Any] = {}
-        for term in self.terms:
-            rule = term.source
-            if not isinstance(rule, Rule):
-                continue
-            normal = multipliers[term.slots]
-            if rule.atom is None:
-                value = rule.constraint.dual_from(normal)
-                duals[id(rule.constraint)] = (
-                    duals[id(rule.constraint)] + value if id(rule.constraint) in duals else value
-                )
-            elif term.bounded is None:
-                value = -normal.reshape(-1, term.width)[:, -1].reshape(rule.atom.shape) + 0.0
-            else:
-                value = self._level_multiplier(term, x, normal).reshape(rule.atom.shape)
-            _pass_up(value, rule.credit, duals)
-        return duals
+        return dual_values(self.terms, multipliers, lambda term, _: value_at(term.form, self.unknowns.whole(x)))
 
-    def _level_multiplier(self, term: Term, x: Array, normal: Array) -> Array:
-        assert term.bounded is not None
-        argument = value_at(term.form, self.unknowns.whole(x))
-        return term.bounded.level_multiplier(argument.reshape(-1, term.width), normal.reshape(-1, term.width))
+    def certificate(self, y: Array | None, s: Array | None) -> tuple[list[Any], dict[int, Any]]:
+        """What is in conflict, and by id the multipliers of the constraints that prove it.
+
+        y and s are a ray of the split with Aᵀy + s = 0, or None for a conflict that the assignment found.
+        """
+        with np.errstate(all="ignore"):
+            ray = self.assignment.ray(y, s)
+            return self.origins(np.flatnonzero(ray)), dual_values(self.terms, ray, farthest_along)
 
 
 def _share(presolve: Presolve, unknowns: Unknowns, multipliers: Array, x: Array, with_slopes: bool) -> None:
@@ -205,14 +191,3 @@ def _share(presolve: Presolve, unknowns: Unknowns, multipliers: Array, x: Array,
 def _listed(items: Sequence[Any]) -> str:
     names = [str(item) for item in items[:3]] + [f"{len(items) - 3:,} more"] * (len(items) > 3)
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-
-
-def _pass_up(value: Any, credit: Credit | None, duals: dict[int, Any]) -> None:
-    while credit is not None:
-        value, parent = np.asarray(value), credit.parent
-        if value.size < parent.size:  # a constant piece, such as the 0 of pos, that is not spread over the entries
-            return
-        value = value if value.size == parent.size else sum_to_shape(value, credit.shape)
-        value = credit.factor * value.reshape(parent.shape)
-        duals[id(parent)] = as_result(duals.get(id(parent), 0.0) + value)
-        credit = credit.above

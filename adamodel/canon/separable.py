@@ -56,7 +56,7 @@ class Separable:
         self.left, self.right, self.kink = np.zeros(size), np.zeros(size), np.zeros(size)
         self.taken = np.zeros(size, dtype=bool)  # by a block other than the piecewise linear one
         self.kinked = np.zeros(size, dtype=bool)
-        self.conflict: list[int] = []  # the slots of bounds that exclude each other
+        self.conflict: dict[int, float] = {}  # by slot, multipliers that prove that bounds exclude each other
         self._blocks: list[Block] = []
         self._direct: list[Group] = []
         self._bounds: list[tuple[Group, PiecewiseLinear]] = []
@@ -85,12 +85,18 @@ class Separable:
         crossed = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
         if crossed.any():
             slight = crossed & (self.lower - self.upper <= ROUNDING * np.abs(self.upper)) & np.isfinite(self.upper)
-            for column in np.flatnonzero(crossed & ~slight)[:1]:
-                for group, bounds in self._bounds:
-                    binding = (bounds.lower == self.lower[column]) & (bounds.lower > -np.inf)
-                    binding = binding | (bounds.upper == self.upper[column]) & (bounds.upper < np.inf)
-                    self.conflict += group.slots[(group.columns == column) & binding].tolist()
+            for column in () if self.conflict else np.flatnonzero(crossed & ~slight)[:1]:
+                lower, upper = self.lower[column], self.upper[column]
+                self.conflict |= {} if lower == np.inf else self._push(column, "upper", upper, 1.0)
+                self.conflict |= {} if upper == -np.inf and lower < np.inf else self._push(column, "lower", lower, -1.0)
             self.lower[slight] = self.upper[slight]
+
+    def _push(self, column: int, side: str, bound: float, force: float) -> dict[int, float]:
+        """The multiplier that makes the first such bound on the unknown exert that force."""
+        for group, region in self._bounds:
+            for entry in np.flatnonzero((group.columns == column) & (getattr(region, side) == bound))[:1]:
+                return {int(group.slots[entry]): force / float(group.factors[entry])}
+        return {}
 
     def claim_kinks(self, group: Group) -> Group | None:
         """Kinks at the same point add up to one, and the bounds only clip its prox."""
@@ -212,7 +218,10 @@ class Separable:
         return BlockSum(self.size, blocks)
 
     def share_out(self, x: Array, s: Array, multipliers: Array, with_slopes: bool = True) -> None:
-        """Divide the subgradient s of g among the slots of the terms that it comes from."""
+        """Divide the subgradient s of g among the slots of the terms that it comes from.
+
+        Without slopes s is part of a ray, which meets every bound that it pushes on, and x is not read.
+        """
         for group in self._direct:
             multipliers[group.slots] = s[group.columns] / group.factors
         if self._chain is not None:
@@ -225,11 +234,14 @@ class Separable:
             push -= sloped
         if self._cut is not None:
             slot, columns, cut = self._cut
-            multipliers[slot] = cut_multiplier(cut, x[columns], s[columns])
+            multipliers[slot] = (
+                cut_multiplier(cut, x[columns], s[columns]) if with_slopes else _cut_ray(cut, s[columns])
+            )
             push[columns] = s[columns] - multipliers[slot] * cut.normal
+        x = x if with_slopes else np.where(push > 0, self.upper, self.lower)
         for group, region in self._bounds:
             own, at = push[group.columns], x[group.columns]
-            binding = np.where(own > 0, region.upper <= at, region.lower >= at)
+            binding = np.where(own > 0, region.upper <= at, region.lower >= at) & np.isfinite(at)
             owner = np.full(self.size, -1)
             owner[group.columns[binding][::-1]] = np.flatnonzero(binding)[
                 ::-1
@@ -254,3 +266,11 @@ def cut_multiplier(cut: CutBox, x: Array, s: Array) -> float:
     floors, ceilings = (ratios[np.where(cut.normal > 0, a, b)] for a, b in ((can_rise, can_fall), (can_fall, can_rise)))
     ends = [*([floors.max()] if len(floors) else []), *([ceilings.min()] if len(ceilings) else [])]
     return float(np.mean(ends)) if ends else 0.0
+
+
+def _cut_ray(cut: CutBox, s: Array) -> float:
+    """The same at the point of the set that is farthest along s: entries rise in the order of s / normal."""
+    order = np.argsort(ratios := s / cut.normal)
+    least, most = np.sort([cut.normal * cut.lower, cut.normal * cut.upper], axis=0)[:, order]
+    reached = np.cumsum(least) + np.append(np.cumsum(most[::-1])[-2::-1], 0.0)
+    return float(ratios[order[np.argmax(reached <= cut.total)]])

@@ -59,15 +59,6 @@ class Presolve:
     def removed(self) -> list[Array]:
         return [step.removed for step in self.steps if len(step.removed)]
 
-    def involved(self, conflict: list[int], slots: int) -> list[int]:
-        """The slots of the equations through which bounds came to exclude each other."""
-        marked = np.zeros(slots, dtype=bool)
-        marked[conflict] = True
-        for step in reversed(self.steps):
-            if step.loosened and any(marked[term.slots].any() for term in step.loosened):
-                marked[step.loosened[0].slots] = True
-        return marked.nonzero()[0].tolist()
-
     def restore(self, x: Array) -> None:
         with np.errstate(all="ignore"):
             for step in reversed(self.steps):

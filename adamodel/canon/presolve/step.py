@@ -44,7 +44,9 @@ class Step:
     """It is planned from the linear parts alone. So it serves every solve that changes only offsets and weights."""
 
     removed: Array = np.zeros(0, dtype=np.intp)  # unknowns
-    loosened: Sequence[Term] = ()  # an equation that the way back meets only nearly, then the terms that this moves
+    loosened: Sequence[
+        Term
+    ] = ()  # terms that the way back may move, so that their constraints need a look of their own
 
     def apply(self, draft: Draft) -> bool:
         """Rewrite the draft. Returns False, and leaves it alone, if the step does not hold for these numbers."""
