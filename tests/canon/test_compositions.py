@@ -14,7 +14,7 @@ COSTS = {
     "soft maximum": lambda cp, x, b: cp.log_sum_exp(cp.square(A @ x - b) + cp.square(A[::-1] @ x)),
     "beside affine parts": lambda cp, x, b: cp.log_sum_exp(cp.hstack([cp.sum_squares(x - b[:4]), cp.exp(x[0]), x[1]])),
     "three deep": lambda cp, x, b: cp.square(cp.logistic(cp.sum_squares(x - b[:4]) - x[0]) + 1),
-    "negated concave": lambda cp, x, b: cp.sum(cp.square(cp.pos(-(1 - cp.exp(x - b[:4])) - 0.2))) + cp.sum_squares(x),
+    "negated concave": lambda cp, x, b: cp.sum(cp.square(cp.pos(-(1 - cp.exp(x - b[:4])) + 0.7))) + cp.sum_squares(x),
     "loop": lambda cp, x, b: sum(cp.exp(0.1 * cp.square(a @ x - b[i])) for i, a in enumerate(A)),
     "big data": lambda cp, x, b: cp.exp(cp.sum_squares(TALL / 55 @ x - b[0] / 55) - x[0]),
     "a form": lambda cp, x, b: cp.exp(cp.quad_form(x - b[:4], A.T @ A / 40)) + cp.sum(x),
