@@ -45,10 +45,9 @@ def plain_steps(split, x):
 
 am.register_method("plain steps", plain_steps)
 lasso.solve("plain steps")
-print(
-    f"{lasso.status} after {lasso.solver_stats.num_iters} iterations, and {lasso.solver_stats.polish_iters} steps of a finish"
-)
-assert lasso.status == am.OPTIMAL and lasso.solver_stats.polish_iters == 0
+stats = lasso.solver_stats
+print(f"{lasso.status} after {stats.num_iters} iterations, and {stats.polish_iters} steps of a finish")
+assert lasso.status == am.OPTIMAL and stats.polish_iters == 0
 
 # %% [markdown]
 # ## Add momentum, and drop it when it points uphill
@@ -103,7 +102,7 @@ def primal_dual(split, x, t=1.0):
 
 am.register_method("primal-dual", primal_dual)
 limited = am.Problem(lasso.objective, [D[:3] @ x <= b[:3] - 1])
-limited.solve("primal-dual", t=10)
+limited.solve("primal-dual", t=10, progress=False)
 assert limited.status == am.OPTIMAL and limited.kkt(tol=1e-3).satisfied
 
 # %% [markdown]

@@ -95,6 +95,7 @@ class KKT:
             "dual": all(row.dual * row.size <= limit for row in self.conditions),
             "complementarity": self.complementarity <= limit,
         }
+        self._holds = {name: bool(holds) for name, holds in self._holds.items()}
         self.satisfied = all(self._holds.values())
         for row in self.conditions:
             row.constraint, row.source = self._own(row.constraint), self._own(row.source)
@@ -124,7 +125,7 @@ class KKT:
         return not row.primal <= self._tol * row.size
 
     def _measure_primal(self, chain: Chain, point: Stationarity) -> None:
-        squares = {id(v): np.ravel(point.units.get(id(v), np.zeros(0))) ** 2 for v in point.variables}
+        squares = {key: np.ravel(unit) ** 2 for key, unit in point.units.items()}
         reach = chain.push(squares, lambda map_, inner: map_.squared_forward(inner))
         for row in self.conditions:
             constraint, parts = row.constraint, self._parts[id(row)]
@@ -194,7 +195,7 @@ class KKT:
     def _price(self, row: Condition) -> str:
         """What the largest multiplier says of a change of its constraint."""
         if row.multiplier is None or not isinstance(row.constraint, Equality | Inequality):
-            return "" if row.multiplier is None else "each entry of its arguments has the matching price"
+            return "" if row.multiplier is None else "the prices of its arguments' entries"
         values = np.asarray(row.multiplier, dtype=float)
         if not values.size or not np.any(row.active) and not self._violated(row) and self._holds["complementarity"]:
             return "loosening it gains nothing"

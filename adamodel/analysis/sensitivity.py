@@ -21,6 +21,7 @@ import scipy.sparse as sp
 from adamodel._typing import Array, Explicit
 from adamodel.analysis.chain import Chain, orientation
 from adamodel.analysis.pieces import NO_WEIGHT, Piece, multiplier, pieces_of
+from adamodel.analysis.units import units_of
 from adamodel.canon.canonical import Canonical
 from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Parameter, Variable
@@ -59,8 +60,9 @@ class Sensitivity:
         """Find K. Its columns are in `units`, the sizes of the unknowns."""
         layouts = [sp.csr_array(layout.sparse(count)) for count, layout in (v.layout() for v in self.variables)]
         self.entries = sp.csr_array(sp.block_diag(layouts))  # from the unknowns to the entries of the variables
-        x = np.abs(self.entries.T @ self._joined(self.solution))
-        self.entries = sp.csr_array(self.entries * np.maximum(x, min(x.max(), 1.0) or 1.0))
+        units = units_of(self.by_unknowns, {id(node): self.solution[id(node)] for node in unknowns})
+        x = self.entries.T @ self._joined(units)
+        self.entries = sp.csr_array(self.entries * x)
         self._ends = np.cumsum([variable.size for variable in self.variables])
         starts = {id(node): sp.csr_array((node.size, len(x))) for node in unknowns}
         starts |= {id(v): self.entries[end - v.size : end] for v, end in zip(self.variables, self._ends, strict=True)}

@@ -15,6 +15,7 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.analysis.chain import Chain, orientation
 from adamodel.analysis.keeping import primal_dual_point, solve_quietly, values_kept
+from adamodel.analysis.units import units_of
 from adamodel.atoms.base import Atom
 from adamodel.atoms.quadratic import sum_squares
 from adamodel.error import SolverError
@@ -26,7 +27,7 @@ from adamodel.expressions.reductions import Sum
 
 NEARBY = 1e-4  # relative to the variables
 KINK = 0.02  # a slope that changes by this share within NEARBY is taken to jump
-MOST_STEPS = 8
+MOST_STEPS, ROUNDING = 8, 1e-12
 
 Minimizing = Callable[[Expression, Sequence[Constraint]], Any]  # makes a Problem
 
@@ -40,15 +41,15 @@ class Stationarity:
 
     def __init__(self, chain: Chain, variables: Sequence[Variable], seeds: Sequence[tuple[Expression, Any]]) -> None:
         self.chain, self.variables = chain, [variable for variable in variables if variable.size]
-        self.point = {id(v): np.array(v.value, dtype=float) for v in self.variables}
-        largest = max((np.abs(value).max() for value in self.point.values()), default=0.0)
-        self.units = {key: np.maximum(np.abs(value), min(largest, 1.0) or 1.0) for key, value in self.point.items()}
+        self.point = {id(v): np.array(v.value, dtype=float) for v in variables}
+        self.units = units_of(chain, self.point)
         random = np.random.default_rng(0)
         moves = [
             {key: NEARBY * unit * random.uniform(-1, 1, unit.shape) for key, unit in self.units.items()} for _ in "ab"
         ]
         self._around = [chain.at({k: self.point[k] + s * move[k] for k in move}) for move in moves for s in (1.0, -1.0)]
         self._kinks: list[Expression] = []
+        self._masks: dict[int, Array] = {}  # by atom, its kinked entries
         self.gradient = self._by_variable(chain.pull(seeds, self._smooth_part))
         self.scale = self._scale(seeds)
         self.duals: dict[int, Any] = {}
@@ -64,12 +65,18 @@ class Stationarity:
 
     def _smooth_part(self, node: Expression, weight: Array) -> Array | None:
         """Set the kinked entries of an atom aside. With a weight of the wrong sign, any subgradient has to do."""
-        if not isinstance(node, Atom) or (orientation(node) * weight < 0).any():
+        if not isinstance(node, Atom) or node.indicator:
             return weight
-        kinked = self._kinked(node)
+        kinked = self._masks[id(node)] = self._kinked(node)
         if kinked.any():
-            self._kinks.append(Sum(multiply((weight * kinked).reshape(node.shape), node)))
-        return None if kinked.all() else weight * ~kinked
+            share = np.maximum(orientation(node) * weight * kinked, 0.0).reshape(node.shape)
+            self._kinks.append(Sum(multiply(share, node if node.convex_function else -node)))
+        passed = weight * (~kinked | (orientation(node) * weight < -ROUNDING * np.abs(weight).max(initial=1.0)))
+        return passed if passed.any() else None
+
+    def _unkinked(self, node: Expression, weight: Array) -> Array | None:
+        passed = weight * ~self._masks[id(node)] if id(node) in self._masks else weight
+        return passed if passed.any() else None
 
     def _kinked(self, atom: Atom) -> Array:
         kinked = np.full(atom.size, id(atom) in self.chain.constrained)
@@ -89,13 +96,16 @@ class Stationarity:
             return None if id(node) in self.chain.constrained and not self.chain.is_linear(node) else weight
 
         squares = self.chain.pull([(node, np.square(weight)) for node, weight in seeds], reachable, "squared_adjoint")
-        here, near = (self._by_variable(chain.pull(seeds, reachable)) for chain in (self.chain, self._around[0]))
+        here, near = (self._by_variable(chain.pull(seeds, self._unkinked)) for chain in (self.chain, self._around[0]))
         sizes = [abs(float(np.sum(weight * self.chain.values[id(node)]))) for node, weight in seeds[:1]]
         for key, square in self._by_variable(squares).items():
             # Terms also cancel inside one gradient, as at an exact fit, and then curvature is all there is to see.
-            bending = 0.0 if self._kinks else np.abs(near[key] - here[key]) / NEARBY
+            bending = np.abs(near[key] - here[key]) / NEARBY
             sizes.append(np.nan_to_num(self.units[key] * np.fmax(np.sqrt(square), bending), posinf=0.0).max())
-        return max(size for size in [*sizes, 0.0] if np.isfinite(size)) or 1.0
+        # Where the objective is flat, the multipliers are rounding errors and say nothing of what is small.
+        slopes = self._by_variable(self.chain.pull(seeds[:1], self._unkinked))
+        flat = not (any(slope.any() for slope in slopes.values()) or sizes[0])
+        return max(size for size in [*sizes, float(flat)] if np.isfinite(size)) or 1.0
 
     def complete(self, unpriced: Sequence[Constraint], minimizing: Minimizing) -> None:
         """Choose the subgradients, and the multipliers of `unpriced` and of the attributes, to shorten `gradient`."""
@@ -103,17 +113,17 @@ class Stationarity:
             return
         moves = [(v - self.point[id(v)], self.gradient[id(v)]) for v in self.variables]
         lagrangian = sum([*self._kinks, *(Sum(multiply(slope, move)) for move, slope in moves)])
-        step = max(unit.max() for unit in self.units.values()) ** 2 / self.scale
+        step = max(self.units[id(v)].max() for v in self.variables) ** 2 / self.scale
         for _ in range(MOST_STEPS):
             problem = minimizing(lagrangian + sum(sum_squares(move) for move, _ in moves) / (2 * step), unpriced)
             with values_kept(problem):
-                if not solve_quietly(problem, tol=1e-10, max_iters=20_000):
+                if not any(solve_quietly(problem, tol=tol, max_iters=20_000) for tol in (1e-10, 1e-7)):
                     raise SolverError(
                         f"kkt() could not find the smallest subgradient: that solve ended as {problem.status}. "
                         "Check that the values lie in the domain of every atom."
                     )
                 moved = {id(v): v.value - self.point[id(v)] for v in self.variables}
-            reach = max(np.abs(moved[key] / unit).max() for key, unit in self.units.items())
+            reach = max(np.abs(move / self.units[key]).max() for key, move in moved.items())
             if reach <= NEARBY:
                 break
             step *= 0.5 * NEARBY / reach

@@ -66,14 +66,13 @@ class Tradeoff:
         if ax is None:
             ax = pyplot().subplots(figsize=(6.4, 4.6), layout="constrained")[1]
         ax.plot(self.first, self.second, "o-", markersize=4, linewidth=1.4)
+        # The labels go on the side where both objectives are worse, which the curve bends away from.
+        right, up = self.first[-1] >= self.first[0], self.second[0] >= self.second[-1]
         for index in {0, len(self) // 2, len(self) - 1}:
-            point, to_left = self.points[index], self.first[index] > self.first.min() + 0.75 * np.ptp(self.first)
-            place = {
-                "xytext": (-6 if to_left else 8, 7),
-                "ha": "right" if to_left else "left",
-                "textcoords": "offset points",
-            }
-            ax.annotate(f"weight {point.weight:.3g}", (point.first, point.second), fontsize="small", **place)
+            point, side = self.points[index], right != (0 < index == len(self) - 1)
+            place = {"ha": "left" if side else "right", "va": "bottom" if up else "top", "textcoords": "offset points"}
+            offset = ((8 if side else -8) * (side == right), (4 if up else -4) * (1 if side == right else 3))
+            ax.annotate(f"weight {point.weight:.3g}", (point.first, point.second), offset, fontsize="small", **place)
         ax.set_xlabel(self._names[0], parse_math=False)
         ax.set_ylabel(self._names[1], parse_math=False)
         ax.margins(0.08)

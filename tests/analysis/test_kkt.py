@@ -73,6 +73,14 @@ def test_the_verdict_does_not_depend_on_units(unit):
         assert problem.kkt().satisfied == verdict
 
 
+def test_rounding_in_the_point_and_in_the_multipliers():
+    x = am.Variable(2, value=[-1e-15, 1e-15])
+    loose, curved = am.abs(x) <= 1, am.geo_mean(x + 1) >= 0.5
+    loose.dual_value, curved.dual_value = np.array([-1e-17, 0]), 0.0
+    assert am.Problem(am.Minimize(am.tv(x) + am.sum_squares(x)), [loose, curved]).kkt().satisfied
+    assert not am.Problem(am.Minimize(am.sum_squares(x - 1e-13))).kkt().satisfied
+
+
 def test_prices_of_attributes_indicators_and_equations():
     x, limit, total = am.Variable(3, "x", nonneg=True), am.Parameter(value=1.0), am.Parameter(value=1.5)
     box, equation = am.indicator_box(x, upper=limit), am.sum(x) == total
