@@ -1,10 +1,14 @@
 """A small model around each sample of each atom."""
 
+import os
+
 import numpy as np
 import pytest
 from test_atoms import SAMPLES
 
 import adamodel as am
+from adamodel.atoms.base import Atom
+from adamodel.expressions.traversal import postorder
 
 
 def usable(sample):
@@ -25,8 +29,39 @@ def each(samples):
     return pytest.mark.parametrize("sample", samples, ids=[f"{sample.name}-" for sample in samples])
 
 
-def one_of_each_name(samples):
-    return list({sample.name: sample for sample in reversed(samples)}.values())
+def nodes_reached(built):
+    """The linear nodes and the atoms without a definition that a sample comes down to."""
+    meanings = {}
+
+    def below(node):
+        definition = meanings[id(node)] = node.definition() if isinstance(node, Atom) and not node.fixed else None
+        return node.args if definition is None else [definition.expression]
+
+    nodes = postorder(built.args if isinstance(built, am.Constraint) else [built], below)
+    return [node for node in nodes if not node.fixed and node.args and meanings[id(node)] is None]
+
+
+def covering(samples, traits):
+    """The samples that reach something which none before them did; or all, if ADAMODEL_ALL_SAMPLES is set."""
+    seen, chosen = set(), []
+    for sample in samples:
+        built = sample.build(am)[0]
+        found = {(type(node), traits(node)) for node in nodes_reached(built)}
+        found |= {type(built)} if isinstance(built, am.Constraint) else set()
+        if found - seen or os.environ.get("ADAMODEL_ALL_SAMPLES"):
+            chosen.append(sample)
+        seen |= found
+    return chosen
+
+
+def oracle_of(node):
+    """Its kind, and that of the function of a spectrum."""
+    if not isinstance(node, Atom) or not node.has_oracle:
+        return None
+    return type(oracle := node.oracle()), type(getattr(oracle, "function", None))
+
+
+EVERY_ORACLE = covering([sample for sample in USABLE if is_curved(sample)], oracle_of)
 
 
 def model_around(sample, role, centre=lambda value: value):

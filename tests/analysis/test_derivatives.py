@@ -6,7 +6,7 @@ import warnings
 import cvxpy
 import numpy as np
 import pytest
-from models import USABLE, each, is_curved, model_around, one_of_each_name
+from models import EVERY_ORACLE, each, model_around
 from numpy.testing import assert_allclose
 
 import adamodel as am
@@ -41,7 +41,7 @@ def assert_matches_differences(problem, step=1e-3, **options):
     assert_allclose(backward, forward, rtol=1e-5, atol=1e-7)
 
 
-@each(one_of_each_name([sample for sample in USABLE if is_curved(sample)]))
+@each(EVERY_ORACLE)
 def test_every_atom(sample):
     def centre(value):
         return am.Parameter(np.shape(value), value=value)
@@ -76,7 +76,10 @@ MODELS = {
     "semidefinite": lambda x: (am.sum(x), [am.diag(x) >> given(D[:4] + D[:4].T, symmetric=True)]),
     "simplex": lambda x: (fit(x) + am.indicator_simplex(x, given(0.5)), []),
     "total variation": lambda x: (am.sum_squares(x - given([0, 0.1, 2, 5])) + given(1.0, nonneg=True) * am.tv(x), []),
-    "own atom": lambda x: (fit(x) + am.sum(am.elementwise("cosh(t)")(x - given(D[2]))), []),
+    "own atom": lambda x: (
+        fit(x) + am.sum(am.elementwise("sqrt(d**2 + t**2)", d=given(0.5, pos=True))(x - given(D[2]))),
+        [],
+    ),
 }
 
 

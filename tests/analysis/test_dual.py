@@ -4,13 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from models import USABLE, model_around
+from models import USABLE, covering, each, model_around, nodes_reached, oracle_of
 from numpy.testing import assert_allclose
 
 import adamodel as am
 from adamodel.analysis.conjugates import RULES
-from adamodel.atoms.base import Atom
-from adamodel.expressions.traversal import postorder
 
 RNG = np.random.default_rng(0)
 A, b, c = (
@@ -31,27 +29,16 @@ def assert_no_gap(problem):
     return dual
 
 
-def atoms_reached(expression):
-    def below(node):
-        definition = node.definition() if isinstance(node, Atom) and not node.fixed else None
-        return node.args if definition is None else [definition.expression]
-
-    return [node for node in postorder([expression], below) if not node.fixed and node.args]
+def branch_of(node):
+    """What picks the branch of a rule."""
+    p = getattr(node, "p", 0)
+    return oracle_of(node), np.digitize(p, [0, 1]), getattr(node, "symmetric", None), getattr(node, "k", 1) > 1
 
 
-def signature(sample):
-    """Samples that reach the same nodes with the same settings test the same rules."""
-    built = sample.build(am)[0]
-    if isinstance(built, am.Constraint):
-        return sample.name, built.args[-1].ndim
-    nodes = atoms_reached(built)
-    return frozenset((type(n), getattr(n, "p", None), n.size > 1 and isinstance(n, Atom)) for n in nodes)
+DISTINCT = covering(USABLE, branch_of)
 
 
-DISTINCT = list({signature(sample): sample for sample in USABLE}.values())
-
-
-@pytest.mark.parametrize("sample", DISTINCT, ids=[f"{sample.name}-" for sample in DISTINCT])
+@each(DISTINCT)
 def test_every_atom_closes_the_gap(sample):
     built = sample.build(am)[0]
     for role in ("cost",) if isinstance(built, am.Expression) and built.is_affine() else ("cost", "bound"):
@@ -61,7 +48,7 @@ def test_every_atom_closes_the_gap(sample):
 
 def test_every_rule_has_a_sample():
     built = [sample.build(am)[0] for sample in DISTINCT]
-    assert set(RULES) <= {type(node) for e in built if isinstance(e, am.Expression) for node in atoms_reached(e)}
+    assert set(RULES) <= {type(node) for item in built for node in nodes_reached(item)}
 
 
 def test_linear_program():

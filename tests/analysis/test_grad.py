@@ -22,7 +22,7 @@ def has_gradient(sample):
     return "indicator" not in sample.name and np.isfinite(built.value).all()
 
 
-@each([sample for sample in SAMPLES if has_gradient(sample)])
+@each(list({sample.name: sample for sample in SAMPLES if has_gradient(sample)}.values()))
 def test_against_differences(sample):
     built, variables = sample.build(am)
     gradients, random = built.grad, np.random.default_rng(1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import USABLE, each, is_curved, model_around, one_of_each_name
+from models import EVERY_ORACLE, each, model_around
 from numpy.testing import assert_allclose
 
 import adamodel as am
@@ -12,7 +12,7 @@ def residuals(report):
     return [report.stationarity, report.primal, report.dual, report.complementarity]
 
 
-@each(one_of_each_name([sample for sample in USABLE if is_curved(sample)]))
+@each(EVERY_ORACLE)
 def test_holds_at_the_optimum_and_fails_beside_it(sample):
     problem = model_around(sample, "cost") or model_around(sample, "bound")
     problem.solve(tol=1e-9)
