@@ -1,14 +1,14 @@
 """adaPDM and adaPDM+ for a quadratic f: cycles of reflected steps, each drawn back to the point where it began.
 
-Within a cycle the stepsizes are held, and step k gives the anchor a weight of 1/(k + 1) (Halpern's iteration). If the
-stepsizes are short enough, the k-th step is then at most about 1/k of the way from the anchor. That is checked as the
-cycle goes, so no bound on ‖A‖ or on the curvature is needed. Between cycles the stepsizes adapt.
+Within a cycle the stepsizes are held, and step k gives the anchor a weight between 1/2k and 1/k (Halpern's iteration).
+If the stepsizes are short enough, the steps then shrink beside the way from the anchor. That is checked as the cycle
+goes, so no bound on ‖A‖ or on the curvature is needed. Between cycles the stepsizes adapt.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from math import inf
+from math import inf, sqrt
 
 from scipy.linalg.blas import daxpy, dscal
 
@@ -18,10 +18,11 @@ from adamodel.solvers.methods.screening import Screen
 from adamodel.solvers.methods.tuning import Tuning
 from adamodel.solvers.split import Point, SplitForm
 
-SUFFICIENT, NECESSARY = 0.2, 0.8  # a cycle ends when its step has shrunk to the first, or to the second and grows again
-LONGEST_SHARE, LONGEST_AT_FIRST = 0.2, 8  # or when it has taken this share of all iterations, and this many
+SUFFICIENT, NECESSARY = 0.3, 0.8  # a cycle ends when its step has shrunk to the first, or to the second and grows again
+LONGEST_SHARE, LONGEST_AT_FIRST = 0.15, 8  # or when it has taken this share of all iterations, and this many
 LEEWAY, GROWTH = 4.0, 3.0  # the theory's norm has a term in A that ours lacks, and they can differ by about this much
-RESHAPING_PERIOD = 24  # fewer iterations say too little about single entries
+RESHAPING_PERIOD = 20  # fewer iterations say too little about single entries
+HEAD_START = 32  # a lighter anchor is faster over the first steps, and slower over many
 ESCAPE = 1.2  # by this factor the entries that were left out may lengthen a step
 
 
@@ -50,8 +51,9 @@ class Cycle:
 
     def advance(self) -> None:
         if self.length:
-            self.state = dscal(2 * self.length / (self.length + 1), self.half)
-            daxpy(self.anchor, self.state, len(self.state), 1 / (self.length + 1))
+            weight = 1 / (self.length + min(self.length, HEAD_START))
+            self.state = dscal(2 * (1 - weight), self.half)
+            daxpy(self.anchor, self.state, len(self.state), weight)
         self.length += 1
 
     def quick_step(self) -> Point:
@@ -86,7 +88,9 @@ class Cycle:
         if self.length == 1:
             self.first, self.noise = now, 1e-13 * length(self.state)
         elif not now <= self.noise:
-            as_promised = self.length * now <= LEEWAY * length(self.state - self.anchor)
+            as_promised = now < NECESSARY * self.last or sqrt(self.length) * now <= LEEWAY * length(
+                self.state - self.anchor
+            )
             self.unstable = not (as_promised and now <= GROWTH * self.first)
             self.over = now <= SUFFICIENT * self.first or self.last < now <= NECESSARY * self.first
         self.last = now
@@ -110,11 +114,11 @@ def anchored(split: SplitForm, x: Array, y: Array, norm: float | None) -> Iterat
             point = cycle.exact_step() if looking else cycle.quick_step()
             if looking or cycle.length >= next_probe:
                 cycle.probe()
-                next_probe = cycle.length + 4 + total // 32
+                next_probe = cycle.length + 4 + total // 24
             if cycle.unstable and not cycle.last <= cycle.first:
                 point = start
             if looking:
-                next_look = total + int(min(4 + total // 8, 40) * max(cycle.saving, 1))
+                next_look = total + int(min(4 + total // 4, 100 * max(cycle.saving, 1)))
             yield point
             if ending or cycle.unstable or cycle.escaped:
                 break

@@ -10,9 +10,19 @@ from adamodel._typing import Array, Numbers
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.norms import Norm2
 from adamodel.oracles.piecewise import PiecewiseLinear
+from adamodel.oracles.rowwise import row_sum
 
 InPlace = Callable[[Array], object]  # overwrites the entries of one block
 SHORT_ROW = 6  # up to here, NumPy is faster on a row's entries one column at a time
+
+
+def tied(function: BlockSum, values: Array) -> Array:
+    """The values averaged over each row that a prox couples, since it takes one step for the whole row."""
+    coupling = [block for block in function.blocks if block.width > 1 and not block.oracle.entrywise]
+    values = values.copy() if coupling else values
+    for block in coupling:
+        values[block.place] = (row_sum(values[block.place].reshape(block.shape)) / block.width).repeat(block.width)
+    return values
 
 
 def prox_in_place(function: BlockSum, step: Array) -> InPlace:

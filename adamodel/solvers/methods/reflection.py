@@ -23,7 +23,7 @@ from scipy.linalg.blas import daxpy
 from adamodel._typing import Array, Numbers
 from adamodel.linops.base import LinOp
 from adamodel.oracles.blocks import BlockSum
-from adamodel.solvers.methods.proxes import prox_in_place, remainder_in_place
+from adamodel.solvers.methods.proxes import prox_in_place, remainder_in_place, tied
 from adamodel.solvers.split import Point, SplitForm
 
 
@@ -51,8 +51,8 @@ def terms_of(split: SplitForm) -> Terms:
     linear, curvature, separable = f.linear, f.curvature, f.Q is None and f.B is None
     if curvature is None:
         return Terms(linear, None, None, *others) if separable else Terms(None, None, f.gradient, *others)
-    tied = split.g.row_means(curvature)  # a prox that couples entries takes one step for all of them
-    if tied is not curvature and (np.abs(tied - curvature) > 1e-13 * tied).any():
+    means = tied(split.g, curvature)
+    if means is not curvature and (np.abs(means - curvature) > 1e-13 * means).any():
         return Terms(None, None, f.gradient, *others)
     if f.center is not None:
         linear = -curvature * f.center if linear is None else linear - curvature * f.center

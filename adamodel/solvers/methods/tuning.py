@@ -13,13 +13,14 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.linops.spectrum import largest_eigenvalue
+from adamodel.solvers.methods.proxes import tied
 from adamodel.solvers.methods.reflection import Steps, Terms
 from adamodel.solvers.methods.screening import Screen, screen
 from adamodel.solvers.split import Point, SplitForm
 
 LANCZOS_STEPS, SAFETY = 6, 1.06  # so few steps fall short of a norm by about this factor
 REST = 0.3  # the pace that an entry at rest is given, where the typical moving one has 1
-LAG_WEIGHT, LOPSIDED = 0.5, 10.0
+LAG_WEIGHT, LOPSIDED = 0.25, 10.0
 LEAST_SHARE = 0.03  # of 1/γ that A gets where Q claims the rest
 
 
@@ -30,14 +31,15 @@ def _clip(value: float, low: float, high: float) -> float:
 class Balance:
     """The ratio t of the dual to the primal stepsize, which the paper leaves open."""
 
-    def __init__(self, t: float = 1.0) -> None:
+    def __init__(self, t: float = 1.0, curvature: Array | None = None) -> None:
         self.t, self._miss = t, 0.0
+        self._curvature = curvature if curvature is not None and curvature.min() > 0 else None
 
     def update(self, point: Point, primal_move: float, dual_move: float, least: float = 0.0) -> None:
         """Move t towards the ratio of how far y and x went, and in favour of the side that has more of the gap left."""
-        primal, dual, t = np.abs(point.primal_residual()), np.abs(point.dual_residual()), self.t
+        primal, dual, t = np.abs(point.primal_residual()), point.dual_residual(), self.t
         if 0 < primal_move < inf and 0 < dual_move < inf:
-            gaps = float(primal @ np.abs(point.y)), float(dual @ np.abs(point.x))
+            gaps = float(primal @ np.abs(point.y)), self._dual_gap(point.x, dual)
             lag = log(_clip(gaps[0] / gaps[1], 1e-3, 1e3)) if 0 < min(gaps) <= max(gaps) < inf else 0.0
             miss = log(dual_move) - log(primal_move) - log(t) + LAG_WEIGHT * lag
             change, self._miss = miss if miss * self._miss > 0 else miss / 2, miss
@@ -48,12 +50,19 @@ class Balance:
             change = log(4.0 if primal @ primal > t * t * (dual @ dual) else 0.25)
         self.t = _clip(max(t * exp(change), t / 30, least), 1e-10, min(30 * t, 1e10))
 
+    def _dual_gap(self, x: Array, residual: Array) -> float:
+        """About as the stopping test sees it: many terms partly cancel, and a curvature of f bounds them."""
+        terms = residual * x
+        plain = float(np.abs(terms).sum())
+        gap = _clip(abs(float(terms.sum())) + 4 * sqrt(terms @ terms), plain / 4, plain)
+        return gap if self._curvature is None else min(gap, 5 * float(residual @ (residual / self._curvature)))
+
 
 class Tuning:
     """With `norm`, η is held at that bound on ‖A‖ and all shares at 1, as in adaPDM."""
 
     def __init__(self, split: SplitForm, terms: Terms, x: Array, norm: float | None) -> None:
-        self.split, self.terms, self.local, self.balance = split, terms, norm is None, Balance()
+        self.split, self.terms, self.local, self.balance = split, terms, norm is None, Balance(1.0, terms.curvature)
         self.eta, self.lipschitz, self.flatness, self.caution = norm or 1.0, 0.0, 1.0, 1.0
         self.columns, self.rows = np.ones(split.size), np.ones(split.h.size)
         self.paces, self.moving = (self.columns, self.rows), (self.columns > 0, self.rows > 0)
@@ -83,15 +92,15 @@ class Tuning:
     def reshape(self, start: Point, end: Point) -> None:
         """Share the steps out anew. For moves Δ, Σ Δ²/step is least when a step is the entry's move over its pull."""
         g, h, A = self.split.g, self.split.h, self.split.A
-        squares = g.row_means((end.x - start.x) ** 2), h.row_means((end.y - start.y) ** 2)
-        moving, self.screen = (squares[0] > 0, squares[1] > 1e-26 * h.row_means(end.y * end.y)), None
+        squares = tied(g, (end.x - start.x) ** 2), tied(h, (end.y - start.y) ** 2)
+        moving, self.screen = (squares[0] > 0, squares[1] > 1e-26 * tied(h, end.y * end.y)), None
         sizes = [sqrt(side.sum() / max(np.count_nonzero(mask), 1)) for side, mask in zip(squares, moving, strict=True)]
         if not (moving[0].any() and moving[1].any() and 0 < min(sizes) <= sum(sizes) < inf):
             return
         primal, dual = (np.sqrt(self.paces[k] * (np.sqrt(squares[k]) / sizes[k] + REST)) for k in (0, 1))
         pull, shift = (
-            np.sqrt(g.row_means(A.squared_adjoint(dual**2))),
-            np.sqrt(h.row_means(A.squared_forward(primal**2))),
+            np.sqrt(tied(g, A.squared_adjoint(dual**2))),
+            np.sqrt(tied(h, A.squared_forward(primal**2))),
         )
         self.paces, self.moving = (primal, dual), moving
         self.screen = screen(self.terms, end, moving, sizes[1] * pull, sizes[0] * shift)

@@ -24,7 +24,9 @@ from adamodel.solvers.split import Point, SplitForm
 
 FLOOR = 1e-4  # of a typical scaled size: what stands in for a quantity whose limit is zero
 ROUNDING = 4e-15
-LAG, FAR = 100.0, 4.0  # an entry may lag by this many tolerances, if that is harmless up to FAR times the largest entry
+CREDIT, FALL = 16.0, 4.0
+DEVIATIONS, ONWARDS = 4.0, 3.0  # allowed: for terms of random signs, and as a multiple of the way that x has come
+LAG, FAR = 100.0, 2.0  # an entry may lag by this many tolerances, if that is harmless up to FAR times the largest entry
 
 
 class Optimality:
@@ -44,14 +46,14 @@ class Optimality:
         self.soft = [b for b in split.h.blocks if b.oracle.finite or isinstance(b.oracle, PiecewiseLinear)]
         curvature = split.f.curvature
         self.strongly_convex = curvature is not None and bool(curvature.min(initial=1.0) > 0)
+        self._marks: list[tuple[float, Array]] = []  # the last two x at which the dual gap had fallen by FALL
         self._row_sizes: Array | None = None  # as stale as the objective's size
         self.objective, self.objective_size, self._stale_uses = inf, 0.0, 0
 
     def error(self, point: Point) -> float:
         """The largest relative error. It is exact once it is near `tol`, and a cheaper lower estimate before."""
-        dual, magnitude = np.abs(point.dual_residual()), np.abs(point.x)
-        primal = point.primal_residual()
-        gap = self._dual_gap(dual, magnitude) + self._primal_gap(point, primal)
+        residual, primal = point.dual_residual(), point.primal_residual()
+        gap = self._dual_gap(point.x, residual) + self._primal_gap(point, primal)
         if not isfinite(gap):
             return inf
         # The objective's size changes slowly, so it is evaluated only when the verdict could depend on it.
@@ -60,13 +62,13 @@ class Optimality:
             self.measure_objective(point)
         if not isfinite(self.objective):
             return inf
-        error = max(gap - ROUNDING * np.sqrt(len(dual)) * (1 + self.objective_size), 0.0) / self.objective_size
-        reach = max(magnitude.max(initial=0.0), FLOOR)
+        error = max(gap - ROUNDING * np.sqrt(len(residual)) * (1 + self.objective_size), 0.0) / self.objective_size
+        reach = max(np.abs(point.x).max(initial=0.0), FLOOR)
         if self.any_hard:
             error = max(error, self._primal_error(point, primal, reach, exact=error <= 3 * self.tol))
         if error > 3 * self.tol:
             return float(error)
-        error = max(error, self._dual_error(point, dual, reach))
+        error = max(error, self._dual_error(point, np.abs(residual), reach))
         return float(error if error > self.tol else max(error, self._subgradient_error(point)))
 
     def _misses_rows(self, primal: Array) -> bool:
@@ -108,16 +110,34 @@ class Optimality:
         self.objective_size, self._stale_uses = max(min(abs(self.objective), varying), self.objective_floor), 6
         self._row_sizes = None
 
-    def _dual_gap(self, dual: Array, magnitude: Array) -> float:
+    def _dual_gap(self, x: Array, residual: Array) -> float:
         """Where f has a curvature q of its own, an entry r of the residual can gain r²/2q at the most."""
-        curvature = self.split.f.curvature
+        curvature, terms = self.split.f.curvature, residual * x
         if curvature is None:
-            return float(dual @ magnitude)
+            return self._guessed_gap(x, residual, terms)
         if self.strongly_convex:
-            return min(0.5 * float(dual @ (dual / curvature)), float(dual @ magnitude))
-        curved = dual * (curvature > 0)
-        proved = 0.5 * float(curved @ (curved / np.maximum(curvature, 1e-300)))
-        return float((dual - curved) @ magnitude) + min(proved, float(curved @ magnitude))
+            return min(0.5 * float(residual @ (residual / curvature)), float(np.abs(terms).sum()))
+        flat = curvature == 0
+        proved = 0.5 * float(residual @ (residual / np.where(flat, inf, curvature)))
+        return self._guessed_gap(x, residual * flat, terms * flat) + min(proved, float(np.abs(terms) @ ~flat))
+
+    def _guessed_gap(self, x: Array, residual: Array, terms: Array) -> float:
+        """Σ|r|·|x|, or down to 1/CREDIT of that where two signs agree that it is far too much.
+
+        The residual of a primal-dual method oscillates, so its many terms cancel. And x has all but stopped: it has
+        moved little while the residual fell by a factor of FALL or more.
+        """
+        plain = float(np.abs(terms).sum())
+        if not self.split.has_h or len(x) <= DEVIATIONS**2:
+            return plain
+        marks = self._marks
+        if not marks or not marks[-1][0] / FALL < plain:
+            marks[:] = *marks[-1:], (plain, x)
+        if not marks[0][0] >= FALL * plain:
+            return plain
+        cancelled = abs(float(terms.sum())) + DEVIATIONS * float(np.sqrt(terms @ terms))
+        onwards = ONWARDS * float(np.abs(residual) @ np.abs(x - marks[0][1]))
+        return min(plain, max(plain / CREDIT, cancelled, onwards))
 
     def _primal_gap(self, point: Point, primal: Array) -> float:
         if not len(primal):
