@@ -65,7 +65,7 @@ class Assignment:
     ) -> None:
         self.size, self.renumbered, self.operators = len(linear), renumbered, operators
         self.way_back = way_back  # from the multipliers of `groups` to those of the terms as written
-        smooth, others = ([group for group in groups if group.oracle.smooth == wanted] for wanted in (True, False))
+        smooth, others = [g for g in groups if g.oracle.smooth], [g for g in groups if not g.oracle.smooth]
         common = common_matrices(smooth, others)
         shared = operators.get("shared", common, lambda: {id(core.data): Remembering(core.data) for core in common})
         self._basis, self._shared = [renumbered, shared], shared  # what every map is built on
@@ -77,7 +77,7 @@ class Assignment:
             self.homes[group.slots] = Home.F_SMOOTH
         curved = operators.get("f", [*self._basis, *smooth], lambda: self._smooth(smooth))
         linear = linear if curved.linear is None else linear + curved.linear
-        f = replace(curved, constant=constant + curved.constant, linear=linear if linear.any() else None)
+        f = replace(curved, constant=constant + curved.constant, linear=linear if np.count_nonzero(linear) else None)
         self.split = SplitForm(f, g, h, A)
 
     def _g_and_h(self, groups: list[Group], plain: bool, slots: int) -> tuple[Separable, BlockSum, Mapped]:
@@ -87,10 +87,9 @@ class Assignment:
         mapped = self.operators.get("h", [*self._basis, *rest], lambda: self._mapped("A", rest))
         blocks = mapped.function.blocks
         if blocks and isinstance(oracle := blocks[0].oracle, PiecewiseLinear) and not oracle.finite:
-            impossible = np.ravel(1.0 * (oracle.upper == -np.inf) - (oracle.lower == np.inf))
-            if impossible.any() and not self.separable.conflict:
-                row = np.flatnonzero(impossible)[0]
-                self.separable.conflict[int(mapped.slots[row])] = impossible[row]
+            for impossible, force in ((oracle.upper == -np.inf, 1.0), (oracle.lower == np.inf, -1.0)):
+                if np.count_nonzero(impossible) and not self.separable.conflict:
+                    self.separable.conflict[int(mapped.slots[np.argmax(impossible)])] = force
         return self.separable, self.separable.function(), mapped
 
     def _fill_g(self, groups: list[Group], plain: bool) -> list[Group]:
@@ -117,6 +116,8 @@ class Assignment:
 
     def _assembled(self, name: str, groups: Sequence[Group]) -> LinOp:
         linears = [form for group in groups for form in group.linears]
+        if not linears:
+            return self.operators.get(name, self._basis, lambda: Matrix(np.zeros((0, self.size))))
         return self.operators.get(
             name,
             [*self._basis, *linears],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ class Canonical:
 
     def _assign(self, plain: bool, presolves: bool, tick: Callable[[], None]) -> None:
         linear, constant, self.terms = self._collector.collect()
-        if not (np.isfinite(constant) and np.isfinite(linear).all()):
+        if not (isfinite(constant) and _all_finite(linear)):
             raise ValueError(f"The objective `{self.lifted.objective}` has an infinite coefficient. Check the data.")
         self.placed = self.terms
         if presolves:
@@ -92,14 +93,10 @@ class Canonical:
             self._merger = Merger(unknowns.renumbered)
         groups = self._merger.groups(self.placed)
         for group in groups:
-            bounds = isinstance(group.oracle, PiecewiseLinear) and group.oracle.indicator
-            if (
-                group.offset is not None
-                and (bad := np.isnan(group.offset) if bounds else ~np.isfinite(group.offset)).any()
-            ):
-                raise ValueError(
-                    f"`{self.origins([group.slots[bad.argmax()]])[0]}` has infinite data. Only a bound may be infinite."
-                )
+            if group.offset is not None and not _all_finite(group.offset):
+                bounds = isinstance(group.oracle, PiecewiseLinear) and group.oracle.indicator
+                for slot in group.slots[np.isnan(group.offset) if bounds else ~np.isfinite(group.offset)][:1]:
+                    raise ValueError(f"`{self.origins([slot])[0]}` has infinite data. Only a bound may be infinite.")
         slots, way_back = self.terms[-1].slots.stop if self.terms else 0, partial(_share, self.presolve, unknowns)
         self.assignment = Assignment(
             linear[unknowns.kept], constant, groups, unknowns.renumbered, self._operators, plain, slots, way_back
@@ -138,7 +135,7 @@ class Canonical:
             for atom, variable in self.lifted.bounding:
                 if values[id(atom)] is not None:
                     self.linearizer.pack(variable, values[id(atom)], x)
-        return np.where(np.isfinite(x), x, 0.0)
+        return x if _all_finite(x) else np.where(np.isfinite(x), x, 0.0)
 
     def origins(self, slots: Any) -> list[Any]:
         """The constraints, variables and atoms of the user's model that the slots belong to, each once."""
@@ -183,6 +180,10 @@ class Canonical:
         with np.errstate(all="ignore"):
             ray = self.assignment.ray(y, s)
             return self.origins(np.flatnonzero(ray)), dual_values(self.terms, ray, farthest_along)
+
+
+def _all_finite(values: Array) -> bool:
+    return np.count_nonzero(np.isfinite(values)) == len(values)
 
 
 def _share(presolve: Presolve, unknowns: Unknowns, multipliers: Array, x: Array, with_slopes: bool) -> None:

@@ -58,7 +58,7 @@ class Lifted:
         variables: Sequence[Variable],
         tick: Callable[[], None],
     ) -> None:
-        self.objective = objective
+        self.objective, self._tick = objective, tick
         self.stand_ins: dict[int, Expression] = {}
         self.variables: list[Variable] = []  # the user's and the added ones
         self.rules: list[Rule] = []
@@ -71,11 +71,11 @@ class Lifted:
         self._constraints: deque[tuple[Constraint, Any, Credit | None]] = deque((c, c, None) for c in constraints)
         while self._nodes or self._constraints:
             while self._nodes:
-                tick()
                 self._visit(*self._nodes.pop())
             if self._constraints:
                 self._impose(*self._constraints.popleft())
         self.costs = list(self._costs.values())
+        del self._tick  # it belongs to one solve
 
     def _definition(self, atom: Atom) -> Definition | None:
         if id(atom) not in self._definitions:
@@ -91,6 +91,8 @@ class Lifted:
         seen = self._nested.get(id(node))
         if node.fixed or seen or (seen is not None and not nested):
             return
+        if not len(self._nested) % 64:
+            self._tick()
         if node.size > MOST_ENTRIES:
             raise too_large(node)
         self._nested[id(node)] = nested
@@ -99,7 +101,9 @@ class Lifted:
                 self.variables.append(node)
                 self._constraints.extend((constraint, node, None) for constraint in node.domain)
         elif not isinstance(node, Atom):
-            self._nodes.extend([(arg, nested) for arg in reversed(node.args)])
+            for arg in reversed(node.args):
+                if not arg.fixed:
+                    self._nodes.append((arg, nested))
         elif (definition := self._definition(node)) is not None:
             self.stand_ins[id(node)] = definition.expression
             self._nodes.append((definition.expression, nested))
@@ -123,7 +127,9 @@ class Lifted:
             self._nodes.append((rows, True))
 
     def _impose(self, constraint: Constraint, origin: Any, credit: Credit | None) -> None:
-        nonlinear = isinstance(constraint, Inequality) and not all(arg.is_affine() for arg in constraint.args)
+        nonlinear = isinstance(constraint, Inequality) and not (
+            constraint.args[0].is_affine() and constraint.args[1].is_affine()
+        )
         isolated = self._isolate(constraint) if nonlinear else None
         if isolated is None:
             rows, width = constraint.rows()

@@ -29,10 +29,13 @@ from adamodel.linops.rows import Rows
 # A chain of big products, as from simulating dynamics in a loop, is multiplied out or cut past these limits.
 DEEPEST_FORM, MOST_REPEATED_WORK = 30, 8
 LARGEST_PRODUCT = 4e6  # entries
+_SUMS = Add, Joined  # whose fixed operands only add to the offset
 
 
 def fingerprint(data: Any) -> Any:
     """Something that changes when data held by reference is written to. One pass, and no copy of big data."""
+    if type(data) is np.ndarray and data.size <= 20_000:
+        return data.tobytes()
     if data is None or is_operator(data):
         return id(data)
     if sp.issparse(data):
@@ -67,7 +70,7 @@ class Linearizer:
         constrained = [part for rule in lifted.rules for part in (rule.rows, rule.level) if part is not None]
         self._order = postorder(roots + constrained, self._find_children)
         self._constrained_sums: dict[int, RunningSum] = {}
-        if any(type(node) is RunningSum for node in self._order):
+        if RunningSum in set(map(type, self._order)):
             below = postorder(constrained, lambda node: self._children[id(node)])
             self._constrained_sums = {id(node): node for node in below if type(node) is RunningSum and is_long(node)}
         self._recurring: dict[int, RunningSum] = {}
@@ -75,7 +78,7 @@ class Linearizer:
         self._data = [
             node
             for node in self._order
-            if isinstance(node, Constant | Parameter) and (node.shape or not isinstance(node, Constant))
+            if node.fixed and (isinstance(node, Parameter) or (node.shape and isinstance(node, Constant)))
         ]
         self._fingerprints: dict[int, Any] = {}
         self._constant_forms: dict[int, Affine] = {}
@@ -126,8 +129,11 @@ class Linearizer:
                 else:
                     results, children, compute = self.results, self._children, self._compute
                     for node in self._order:
-                        results[id(node)] = compute(node, [results[id(child)] for child in children[id(node)]])
-                        tick()
+                        if below := children[key := id(node)]:
+                            results[key] = compute(node, [results[id(child)] for child in below])
+                            tick()
+                        else:
+                            results[key] = compute(node, [])
         except BaseException:
             self._start_over()
             raise
@@ -166,7 +172,7 @@ class Linearizer:
         for node in self.above(leaves):
             key, children = id(node), self._children[id(node)]
             operands = [results[id(child)] for child in children]
-            factors = [child for child in children if not child.fixed] if isinstance(node, Add | Joined) else children
+            factors = [child for child in children if not child.fixed] if isinstance(node, _SUMS) else children
             if node.fixed or not tilted.isdisjoint(map(id, factors)):
                 tilted |= set() if key in self.cuts else {key}
                 results[key] = self._compute(node, operands)
@@ -251,7 +257,7 @@ class Linearizer:
     def renumber(self, removed: Sequence[Array], restore: Callable[[Array], None]) -> Unknowns:
         """Set which unknowns the split form has. It is the same object for as long as they are the same."""
         present = Unknowns.mask(self.count, slice(self.variable_count, self._first_cut), removed)
-        if self.unknowns is None or not np.array_equal(present, self.unknowns.present):
+        if self.unknowns is None or present.tobytes() != self.unknowns.present.tobytes():
             self.unknowns = Unknowns(present, restore if removed else None)
         self.unknowns.forget()
         return self.unknowns
@@ -261,7 +267,10 @@ class Linearizer:
         x, values = x if self.unknowns is None else self.unknowns.of_variables(x), []
         for variable in variables:
             first, count, layout = self.layouts[id(variable)]
-            entries = layout.values[:, 0] * x[first + layout.columns[:, 0]] if count else np.zeros(variable.size)
+            if count == variable.size:  # each entry is an unknown of its own
+                entries = x[first : first + count]
+            else:
+                entries = layout.values[:, 0] * x[first + layout.columns[:, 0]] if count else np.zeros(variable.size)
             values.append((entries + 0.0).reshape(variable.shape))  # adding 0 turns −0 into 0
         return values
 
@@ -271,7 +280,8 @@ class Linearizer:
     def pack(self, variable: Variable, value: Array, x: Array) -> None:
         first, count, layout = self.layouts[id(variable)]
         if count:
-            span, packed = slice(first, first + count), layout.adjoint(np.ravel(value), count)
+            span, packed = slice(first, first + count), np.ravel(value)
+            packed = packed if count == variable.size else layout.adjoint(packed, count)
             if self.unknowns is None or self.unknowns.restore is None:
                 x[span] = packed
             else:

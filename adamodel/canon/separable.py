@@ -36,7 +36,8 @@ def uniform(values: Numbers) -> Numbers:
     """A float in place of an array whose entries are all equal."""
     if isinstance(values, float):
         return float(values)
-    return values if values.min() != values.max() else float(values.flat[0])
+    first = values.item(0)
+    return values if np.count_nonzero(values != first) else float(first)
 
 
 def row_block(group: Group, place: Any, scale: Numbers = 1.0) -> Block:
@@ -65,14 +66,18 @@ class Separable:
         self._chain: tuple[Group, Array, float] | None = None
 
     def _split(self, group: Group, chosen: Array, home: Home) -> tuple[Group | None, Group | None]:
-        if not chosen.any():
+        if not (count := np.count_nonzero(chosen)):
             return None, group
-        mine = group.take(chosen)
+        mine, rest = (group, None) if count == len(chosen) else (group.take(chosen), group.take(~chosen))
         self.homes[mine.slots] = home
-        return mine, None if mine is group else group.take(~chosen)
+        return mine, rest
+
+    def _free(self, group: Group) -> Array:
+        usable = group.factors != 0
+        return usable & ~self.taken[group.columns] if self._blocks else usable
 
     def claim_bounds(self, group: Group) -> Group | None:
-        mine, rest = self._split(group, (group.factors != 0) & ~self.taken[group.columns], Home.G_BOUND)
+        mine, rest = self._split(group, self._free(group), Home.G_BOUND)
         if mine is not None:
             region = mine.piecewise()
             self._bounds.append((mine, region))
@@ -82,8 +87,8 @@ class Separable:
     def _tighten(self, columns: Array, region: PiecewiseLinear) -> None:
         np.maximum.at(self.lower, columns, region.lower)
         np.minimum.at(self.upper, columns, region.upper)
-        crossed = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
-        if crossed.any():
+        crossed = ~(self.upper - self.lower >= 0)  # also two infinite ends on one side
+        if np.count_nonzero(crossed):
             slight = crossed & (self.lower - self.upper <= ROUNDING * np.abs(self.upper)) & np.isfinite(self.upper)
             for column in () if self.conflict else np.flatnonzero(crossed & ~slight)[:1]:
                 lower, upper = self.lower[column], self.upper[column]
@@ -102,10 +107,9 @@ class Separable:
         """Kinks at the same point add up to one, and the bounds only clip its prox."""
         if not group.oracle.finite:
             return group
-        usable = (group.factors != 0) & ~self.taken[group.columns]
-        kinks = np.broadcast_to(0.0 if group.offset is None else -group.offset / group.factors, usable.shape)
-        kinks = kinks + group.oracle.kink / np.where(usable, group.factors, 1.0)  # type: ignore[attr-defined]
-        fresh = usable & ~self.kinked[group.columns]
+        usable, kink = self._free(group), group.oracle.kink  # type: ignore[attr-defined]
+        kinks = (kink if group.offset is None else kink - group.offset) / group.factors
+        fresh = usable & ~self.kinked[group.columns] if self._kinks else usable
         self.kink[group.columns[fresh]] = kinks[fresh]
         mine, rest = self._split(group, usable & (self.kink[group.columns] == kinks), Home.G_PROX)
         if mine is not None:
@@ -123,18 +127,20 @@ class Separable:
         columns, factors = group.columns.reshape(-1, group.width), group.factors.reshape(-1, group.width)
         first_use = np.empty(self.size, dtype=np.intp)
         first_use[group.columns[::-1]] = np.arange(group.size)[::-1]
-        free = (first_use[group.columns] == np.arange(group.size)).reshape(columns.shape)
-        free &= ~(self.taken[columns] | self.kinked[columns]) & (factors != 0)
-        free &= np.abs(factors - factors[:, :1]) <= 1e-15 * np.abs(factors)
+        free = (first_use[group.columns] == np.arange(group.size)) & self._free(group)
+        free = (free & ~self.kinked[group.columns] if self._kinks else free).reshape(columns.shape)
+        if group.width > 1:
+            free &= np.abs(factors - factors[:, :1]) <= 1e-15 * np.abs(factors)
         lower: Numbers = -np.inf
         upper: Numbers = np.inf
-        if group.oracle.entrywise and isinstance(domain := group.oracle.domain(), PiecewiseLinear):
+        if self._bounds and group.oracle.entrywise and isinstance(domain := group.oracle.domain(), PiecewiseLinear):
             # Bounds that the function's own domain implies need no place of their own.
             implied = domain.composed(
                 np.where(group.factors == 0, 1.0, group.factors), 0.0 if group.offset is None else group.offset, 1.0
             )
             lower, upper = np.reshape(implied.lower, (-1, 1)), np.reshape(implied.upper, (-1, 1))
-        free &= (self.lower[columns] <= lower) & (self.upper[columns] >= upper)
+        if self._bounds:
+            free &= (self.lower[columns] <= lower) & (self.upper[columns] >= upper)
         mine, rest = self._split(group, free.all(axis=1), Home.G_PROX)
         if mine is not None:
             scale = uniform(mine.factors if mine.oracle.entrywise else mine.factors[:: mine.width, None])
@@ -206,15 +212,16 @@ class Separable:
         return None
 
     def function(self) -> BlockSum:
-        blocks = list(self._blocks)
-        active = ~self.taken & (self.kinked | (self.lower > -np.inf) | (self.upper < np.inf))
-        if active.any():
+        if not (self._bounds or self._kinks):
+            return BlockSum(self.size, self._blocks)
+        blocks, active = list(self._blocks), self.kinked | (self.lower > -np.inf) | (self.upper < np.inf)
+        active = active & ~self.taken if blocks else active
+        if count := np.count_nonzero(active):
             # On the whole vector it needs no indexing, and it is the identity where there is nothing to do.
-            place = (
-                slice(0, self.size) if not blocks and 4 * active.sum() > self.size else compact(np.flatnonzero(active))
-            )
-            fields = (uniform(values[place]) for values in (self.left, self.right, self.kink, self.lower, self.upper))
-            blocks.append(Block(PiecewiseLinear(*fields), place))
+            place = slice(0, self.size) if not blocks and 4 * count > self.size else compact(active.nonzero()[0])
+            kinked = {"left": self.left, "right": self.right, "kink": self.kink} if self._kinks else {}
+            fields = kinked | ({"lower": self.lower, "upper": self.upper} if self._bounds else {})
+            blocks.append(Block(PiecewiseLinear(**{name: uniform(v[place]) for name, v in fields.items()}), place))
         return BlockSum(self.size, blocks)
 
     def share_out(self, x: Array, s: Array, multipliers: Array, with_slopes: bool = True) -> None:
@@ -227,10 +234,12 @@ class Separable:
         if self._chain is not None:
             group, chain, factor = self._chain
             multipliers[group.slots] = -np.cumsum(s[chain])[:-1] / factor
+        if not (self._bounds or self._kinks or self._cut):
+            return
         push = np.where(self.taken, 0.0, s)
-        if with_slopes:
-            slopes = np.where(x > self.kink, self.right, self.left), np.where(x < self.kink, self.left, self.right)
-            sloped = np.clip(push, *slopes)
+        if with_slopes and self._kinks:
+            least, most = np.where(x > self.kink, self.right, self.left), np.where(x < self.kink, self.left, self.right)
+            sloped = np.minimum(np.maximum(push, least), most)
             push -= sloped
         if self._cut is not None:
             slot, columns, cut = self._cut
@@ -241,17 +250,16 @@ class Separable:
         x = x if with_slopes else np.where(push > 0, self.upper, self.lower)
         for group, region in self._bounds:
             own, at = push[group.columns], x[group.columns]
-            binding = np.where(own > 0, region.upper <= at, region.lower >= at) & np.isfinite(at)
-            owner = np.full(self.size, -1)
-            owner[group.columns[binding][::-1]] = np.flatnonzero(binding)[
-                ::-1
-            ]  # the first of equal bounds takes it all
-            winners = owner[owner >= 0]
+            binding = np.where(own > 0, region.upper <= at, region.lower >= at)
+            entries = (binding if with_slopes else binding & np.isfinite(at)).nonzero()[0][::-1]
+            columns, owner = group.columns[entries], np.empty(self.size, dtype=np.intp)
+            owner[columns] = entries  # the first of equal bounds takes it all
+            winners = owner[columns]
             multipliers[group.slots[winners]] = own[winners] / group.factors[winners]
-            push[group.columns[winners]] = 0.0
+            push[columns] = 0.0
         if with_slopes and self._kinks:  # kinks that add up on one unknown each go the same part of their way
             span = self.right - self.left
-            part = np.clip((sloped + push - self.left) / np.where(span > 0, span, 1.0), 0.0, 1.0)
+            part = np.minimum(np.maximum(sloped + push - self.left, 0.0) / (span + 1e-300), 1.0)
             for group, function in self._kinks:
                 slope = function.left + part[group.columns] * (function.right - function.left)
                 multipliers[group.slots] = slope / group.factors

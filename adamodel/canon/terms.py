@@ -22,6 +22,7 @@ from adamodel.oracles.piecewise import ZERO
 from adamodel.oracles.quadratic import QuadraticForm
 
 VANISHING_WEIGHT = 1e-40  # of the largest cost
+_ONE = np.ones(1)
 
 
 @dataclass(eq=False)
@@ -84,16 +85,20 @@ class Collector:
         objective, (last, old_cost) = form(self.lifted.objective), self._cost
         cost, old = old_cost, self._made
         if objective.linear is not last or len(cost) != linearizer.count:
-            row = objective.linear.pullback(np.ones(1))
-            cost = np.zeros(linearizer.count) if row is None else row.adjoint(np.ones(1), linearizer.count)
+            row = objective.linear.pullback(_ONE) if objective.linear.pieces else objective.linear.rows
+            cost = np.zeros(linearizer.count) if row is None else row.adjoint(_ONE, linearizer.count)
         costs, rules = self.lifted.costs, self.lifted.rules
         if not old or linearizer.changed is None or len(cost) != len(old_cost):
             old = {}
         else:
             weights = slice(linearizer.variable_count, None)
-            same_weights = cost is old_cost or bool((cost[weights] == old_cost[weights]).all())
+            same_weights = cost is old_cost or cost[weights].tobytes() == old_cost[weights].tobytes()
             changed_costs, rules = self._reading(linearizer.changed)
-            costs = changed_costs if same_weights and cost.any() == old_cost.any() else costs
+            costs = (
+                changed_costs
+                if same_weights and bool(np.count_nonzero(cost)) == bool(np.count_nonzero(old_cost))
+                else costs
+            )
         made = dict(old)
         for item in costs:
             oracle, before = item.atom.oracle(), old.get(id(item))

@@ -31,14 +31,14 @@ class Unknowns:
 
     def forget(self) -> None:
         """To be called when the data that the removed unknowns depend on has changed."""
-        self._last: tuple[Array, Array] | None = None
+        self._last: tuple[bytes, Array] | None = None
 
     def whole(self, x: Array) -> Array:
         """All the unknowns. The last answer is kept, since one point is asked for several times."""
         if len(x) == len(self.present):
             return x
-        if (last := self._last) is None or not (last[0] == x).all():
-            last = x.copy(), np.zeros(len(self.present))
+        if (last := self._last) is None or last[0] != x.tobytes():
+            last = x.tobytes(), np.zeros(len(self.present))
             last[1][self.kept] = x
             if self.restore is not None:
                 self.restore(last[1])

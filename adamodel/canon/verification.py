@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import inf
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,7 @@ class Verification:
             order = postorder(arg for constraint in affine for arg in constraint.args)
             values = evaluate(order, self._known(order, x))
             errors += [self._violation(constraint, values, noise) for constraint in affine]
-        return max(errors) if np.isfinite(errors).all() else inf
+        return max(errors) if all(map(isfinite, errors)) else inf
 
     def _unjudged(self) -> list[Constraint]:
         """The affine constraints that the rows do not vouch for. Along a recurrence, small misses add up."""
