@@ -127,14 +127,21 @@ class Chain:
     def links(self, node: Expression) -> list[tuple[Expression, LinOp]]:
         """The children that depend on the leaves, each with the node's derivative with respect to it."""
         if id(node) not in self._links:
-            children = self._children[id(node)]
-            wanted = [position for position, child in enumerate(children) if id(child) in self._live]
-            maps = self._jacobians(node, children, wanted) if wanted else []
-            self._links[id(node)] = [(children[position], map_) for position, map_ in zip(wanted, maps, strict=True)]
+            self._links[id(node)] = self.links_at(node, {})
         return self._links[id(node)]
 
-    def _jacobians(self, node: Any, children: Sequence[Expression], wanted: list[int]) -> list[LinOp]:
-        values, first = [self.values[id(child)] for child in children], children[0]
+    def links_at(self, node: Expression, moved: Mapping[int, Any]) -> list[tuple[Expression, LinOp]]:
+        """With other values, by id, for some of its children."""
+        children = self._children[id(node)]
+        wanted = [position for position, child in enumerate(children) if id(child) in self._live]
+        values = [moved.get(id(child), self.values[id(child)]) for child in children]
+        maps = self._jacobians(node, children, values, wanted) if wanted else []
+        return [(children[position], map_) for position, map_ in zip(wanted, maps, strict=True)]
+
+    def _jacobians(
+        self, node: Any, children: Sequence[Expression], values: list[Any], wanted: list[int]
+    ) -> list[LinOp]:
+        first = children[0]
         if id(node) in self._stand_ins:
             return [entrywise(1.0, node.shape if first.size == node.size else first.shape, node.shape)]
         if id(node) in self._widths:

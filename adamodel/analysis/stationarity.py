@@ -43,11 +43,13 @@ class Stationarity:
         self.chain, self.variables = chain, [variable for variable in variables if variable.size]
         self.point = {id(v): np.array(v.value, dtype=float) for v in variables}
         self.units = units_of(chain, self.point)
-        random = np.random.default_rng(0)
-        moves = [
-            {key: NEARBY * unit * random.uniform(-1, 1, unit.shape) for key, unit in self.units.items()} for _ in "ab"
+        self._random = random = np.random.default_rng(0)
+        self._around = [
+            chain.at(
+                {k: self.point[k] + NEARBY * unit * random.uniform(-1, 1, unit.shape) for k, unit in self.units.items()}
+            )
+            for _ in range(3)
         ]
-        self._around = [chain.at({k: self.point[k] + s * move[k] for k in move}) for move in moves for s in (1.0, -1.0)]
         self._kinks: list[Expression] = []
         self._masks: dict[int, Array] = {}  # by atom, its kinked entries
         self.gradient = self._by_variable(chain.pull(seeds, self._smooth_part))
@@ -82,13 +84,23 @@ class Stationarity:
         kinked = np.full(atom.size, id(atom) in self.chain.constrained)
         if kinked.all() or self.chain.is_linear(atom) or (atom.has_oracle and atom.oracle().smooth):
             return kinked
-        for index, (child, map_) in enumerate(self.chain.links(atom)):
-            probe = np.cos(np.arange(child.size)) + 2
-            slope, size = map_.forward(probe), np.sqrt(map_.squared_forward(probe**2))
-            if not np.isfinite(slope).all():
-                return np.full(atom.size, True)
-            for other in self._around:
-                kinked |= ~(np.abs(other.links(atom)[index][1].forward(probe) - slope) <= KINK * size / child.size)
+        # Its arguments are moved, and not the variables, since a kink below could hide every way to this one.
+        links, values = self.chain.links(atom), self.chain.values
+        reach = {
+            id(child): np.max([np.abs(other.values[id(child)] - values[id(child)]) for other in self._around], axis=0)
+            for child, _ in links
+        }
+        probes = [np.cos(np.arange(child.size)) + 2 for child, _ in links]
+        slopes = [map_.forward(probe) for (_, map_), probe in zip(links, probes, strict=True)]
+        if not all(np.isfinite(part).all() for part in (*slopes, *reach.values())):
+            return np.full(atom.size, True)
+        for _ in range(2):
+            move = {key: size * self._random.uniform(-2, 2, size.shape) for key, size in reach.items()}
+            for side in (1.0, -1.0):
+                others = self.chain.links_at(atom, {key: values[key] + side * move[key] for key in move})
+                for (_, here), (_, there), probe, slope in zip(links, others, probes, slopes, strict=True):
+                    allowed = KINK * np.sqrt(here.squared_forward(probe**2)) * atom.size / max(len(probe), atom.size)
+                    kinked |= ~(np.abs(there.forward(probe) - slope) <= allowed)
         return kinked
 
     def _scale(self, seeds: Sequence[tuple[Expression, Any]]) -> float:

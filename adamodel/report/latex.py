@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -33,6 +35,7 @@ class Piece(NamedTuple):
 
 
 DOTS = Piece(r"\cdots")
+_shared: ContextVar[_Legend | None] = ContextVar("legend", default=None)
 
 # Math-mode spellings, since MathJax, KaTeX and LaTeX disagree on what may be escaped inside \text.
 _ESCAPES = {character: "\\" + character for character in "#$%&_{} "} | {
@@ -118,11 +121,21 @@ def problem_latex(direction: float, expr: Expression, constraints: Sequence[Cons
 
 
 def typeset(item: Expression | Constraint, negated: bool = False) -> str:
-    """The LaTeX, without delimiters. With no legend to go with it, data without a name shows as its size."""
+    """The LaTeX, without delimiters. Outside `one_legend`, data without a name shows as its size."""
     if isinstance(item, Constraint):
-        return _Typesetter().constraint(item)
-    piece = _Typesetter().piece(item, 0)
+        return _Typesetter(_shared.get()).constraint(item)
+    piece = _Typesetter(_shared.get()).piece(item, 0)
     return f"-{piece.at(OPEN)}" if negated else piece.text
+
+
+@contextmanager
+def one_legend(roots: Sequence[Expression]) -> Iterator[_Legend]:
+    """Within it, `typeset` shows the data below the roots by the symbols of one legend, which spare f, g, h and A."""
+    token = _shared.set(legend := _Legend([*roots, *(Constant(0.0, name) for name in "fghA")]))
+    try:
+        yield legend
+    finally:
+        _shared.reset(token)
 
 
 class _Legend:
@@ -131,7 +144,9 @@ class _Legend:
     def __init__(self, roots: Sequence[Expression]) -> None:
         self._symbols, self.shown = data_symbols(roots), dict[str, Constant]()
 
-    def symbol(self, node: Constant) -> Piece:
+    def symbol(self, node: Constant) -> Piece | None:
+        if id(node.data) not in self._symbols:
+            return None
         self.shown[symbol := self._symbols[id(node.data)]] = node
         return _name(symbol)
 
@@ -198,8 +213,8 @@ def _constant(node: Constant, legend: _Legend | None) -> Piece:
     if is_written_out(node):
         rows = [" & ".join(number(entry).text for entry in row) for row in node.data.reshape(node.shape[0], -1)]
         return Piece(r"\begin{bmatrix} " + r" \\ ".join(rows) + r" \end{bmatrix}")
-    if legend is not None:
-        return legend.symbol(node)
+    if legend is not None and (symbol := legend.symbol(node)) is not None:
+        return symbol
     return Piece(rf"\mathsf{{{_kind(node)}}}_{{{_dimensions(node.shape)}}}", SCRIPTED)
 
 

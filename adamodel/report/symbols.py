@@ -46,5 +46,5 @@ def data_symbols(roots: Iterable[Expression]) -> dict[int, str]:
         if id(node.data) not in symbols:
             pool = matrices if node.ndim > 1 else factors if id(node) in costs else offsets
             taken.add(symbols.setdefault(id(node.data), next(symbol for symbol in pool if symbol not in taken)))
-        vars(node)["_symbol"] = symbols[id(node.data)]
+        vars(node).setdefault("_symbol", symbols[id(node.data)])
     return symbols

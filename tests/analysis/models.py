@@ -14,7 +14,14 @@ from adamodel.expressions.traversal import postorder
 def usable(sample):
     built = sample.build(am)[0]
     roots = built.args if isinstance(built, am.Constraint) else [built]
-    return built.is_dcp() and built.variables() and not any(getattr(root, "holds_complex", False) for root in roots)
+    # Its two big cones take seconds, and quantum_rel_entr reaches the same code.
+    quick = sample.name != "quantum_cond_entr" or os.environ.get("ADAMODEL_ALL_SAMPLES")
+    return (
+        quick
+        and built.is_dcp()
+        and built.variables()
+        and not any(getattr(root, "holds_complex", False) for root in roots)
+    )
 
 
 USABLE = [sample for sample in SAMPLES if usable(sample)]

@@ -81,6 +81,11 @@ def test_rounding_in_the_point_and_in_the_multipliers():
     assert not am.Problem(am.Minimize(am.sum_squares(x - 1e-13))).kkt().satisfied
 
 
+def test_a_kink_above_a_kink():
+    x = am.Variable(2, value=[0, 0])
+    assert am.Problem(am.Minimize(am.maximum(am.abs(x[0]) + 2 * x[1] + 1e-12, 1.9 * x[1], -x[1]))).kkt().satisfied
+
+
 def test_prices_of_attributes_indicators_and_equations():
     x, limit, total = am.Variable(3, "x", nonneg=True), am.Parameter(value=1.0), am.Parameter(value=1.5)
     box, equation = am.indicator_box(x, upper=limit), am.sum(x) == total

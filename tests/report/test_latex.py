@@ -8,7 +8,7 @@ from test_atoms import SAMPLES
 
 import adamodel as am
 from adamodel.expressions.operation import Operation
-from adamodel.report.latex import constraint_latex, expression_latex, typeset
+from adamodel.report.latex import constraint_latex, expression_latex, one_legend, typeset
 
 x, y, s = am.Variable(5, "x"), am.Variable(5, "y"), am.Variable(name="s")
 M, A = am.Variable((5, 5), "M"), am.Constant(np.eye(5), "A")
@@ -120,6 +120,13 @@ def test_unnamed_data_gets_distinct_symbols_and_a_legend():
     assert latex.count(r"B\in") == 1
     assert r"C^\top\nu" in re.sub(r"\\,| ", "", problem.dual()._repr_latex_())
     assert "with data" in expression_latex(first @ x) and "with data" in constraint_latex(first @ x <= 1)
+
+
+def test_several_formulas_share_one_legend():
+    first, second = np.ones((7, 5)) @ x, np.zeros((7, 5)) @ x
+    with one_legend([first, second]) as legend:
+        assert [compact(second), compact(first)] == ["Cx", "Bx"] and legend.text().startswith(r"C \in")
+    assert "data" in compact(first)
 
 
 def test_problem():
