@@ -20,16 +20,12 @@ LAYERS = [
 LANGUAGE = {"expressions", "atoms", "custom"}
 # The same holds for the rooms of solvers/.
 ROOMS = [
-    *("__init__", "split", "settings", "monitor", "threads"),
-    *("linsys", "prepare", "memory", "methods", "finish", "verdicts"),
-    *("driver", "engine", "direct"),
+    *("__init__", "split", "evidence", "settings", "monitor", "threads"),
+    *("linsys", "prepare", "methods", "finish", "verdicts"),
+    *("driver", "working_sets", "diagnosis", "result", "engine", "direct"),
 ]
 # Imports that break these rules, and are on their way out.
 EXCEPTIONS = {
-    ("solvers.methods.working_sets", "solvers.driver"),
-    ("solvers.methods.working_sets", "solvers.verdicts.optimality"),
-    ("solvers.monitor", "solvers.prepare.scaling"),
-    ("solvers.verdicts.certificates", "solvers.driver"),
     ("model.objectives", "model.problem"),
 }
 

@@ -26,7 +26,7 @@ from adamodel.expressions.leaves import Variable
 from adamodel.expressions.traversal import evaluate, postorder
 from adamodel.linops.arrays import positions
 from adamodel.oracles.piecewise import PiecewiseLinear
-from adamodel.solvers.memory import Memory
+from adamodel.solvers.prepare.memory import Memory
 from adamodel.solvers.split import SplitForm
 
 MOST_TOLD = 8

@@ -39,6 +39,7 @@ class EachEntry(ScalarOracle):
         self.given, (self.lower, self.upper), self._finite = given, domain, finite
         self.smooth, self.formula = finite and given.given_gradient is not None, given.name
         self._unknown_domain = not finite and given.given_prox is not None
+        self.has_derivatives = given.given_gradient is not None and not self._unknown_domain
         if given.given_prox is not None:
             self.prox_formula = "its own prox"
 

@@ -81,7 +81,7 @@ class Analysis:
             raise ValueError(
                 f"This model has no split, since it is infeasible. {conflict_message(canonical.origins(conflict))}"
             )
-        return Split(canonical, self.variables(), Explanation(self._objective.direction, canonical))
+        return Split(canonical, self.variables(), Explanation(self._objective.direction, canonical, presolves=False))
 
     def _geometric(self: Any) -> Any:
         """The rewriting in logarithms with its inner problem, for a model that is taken as a geometric program."""

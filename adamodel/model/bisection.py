@@ -183,6 +183,8 @@ class Search:
             sum(one.polish_iters for one in stats),
             setup,
             perf_counter() - self.started - setup,
+            next((one.finish for one in reversed(stats) if one.finish), None),
+            sum(one.polish_time for one in stats),
         )
         if self.infeasible is not None:
             return _infeasible(outer, self.infeasible._conflict, self.family.origins)

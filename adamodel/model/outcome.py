@@ -21,13 +21,20 @@ MOST_NAMED = 12
 
 @dataclass(frozen=True)
 class SolverStats:
-    """`num_iters` counts iterations of the method `solver_name`, and `polish_iters` Newton steps. Times are seconds."""
+    """`num_iters` counts iterations of the method `solver_name`, and `polish_iters` steps of the finishes.
+
+    `finish` names the last finish that ran, and `polish_time` is their part of `solve_time`. Times are seconds.
+    `bound` is the best bound on the optimum that was proved: a lower one for Minimize, an upper one for Maximize.
+    """
 
     solver_name: str
     num_iters: int
     polish_iters: int
     setup_time: float
     solve_time: float
+    finish: str | None = None
+    polish_time: float = 0.0
+    bound: float | None = None
 
 
 def unfinished_message(status: str, reason: str, advice: str) -> str:

@@ -174,7 +174,7 @@ class Problem(Running, Analysis, Description):
                 bisection.family.set_example_level()
             return RewrittenExplanation(bisection.family.notes(), bisection.member().explain(plain))
         if (rewritten := self._rewritten(bool(gp))) is None:
-            return Explanation(self._objective.direction, self._canonical(plain))
+            return Explanation(self._objective.direction, self._canonical(plain), presolves=not plain)
         if not self._solving:
             rewritten.rewriting.refresh()
         return RewrittenExplanation(rewritten.rewriting.notes(), rewritten.inner.explain(plain))

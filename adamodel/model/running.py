@@ -27,9 +27,20 @@ from adamodel.model.outcome import (
     unfinished_message,
 )
 from adamodel.report.watching import Watch
-from adamodel.solvers.engine import Engine, Result
+from adamodel.solvers.engine import Engine
 from adamodel.solvers.methods.catalogue import Method, choose_method
 from adamodel.solvers.monitor import Monitor, Stop
+from adamodel.solvers.result import Result
+from adamodel.solvers.split import SplitForm
+
+
+def _touching(split: SplitForm, s: Array) -> Array:
+    """A point of the domain of g on every bound that s pushes against."""
+    far = 1e30 * np.sign(s)
+    for block in split.g.blocks:
+        if not block.oracle.entrywise:
+            far[block.place] = 1e9 * s[block.place] / (np.abs(s[block.place]).max() or 1.0)
+    return split.g.domain().prox(far, 1.0)
 
 
 class Running:
@@ -44,6 +55,8 @@ class Running:
     _constraints: list[Constraint]
     _prepared: tuple[Canonical, Verification] | None
     _solving: bool
+    _conflict: list[Any]
+    _certificate: dict[int, Any]
     _warm: tuple[Array | None, Array | None]
 
     def variables(self) -> list[Variable]:
@@ -73,14 +86,19 @@ class Running:
         finally:
             self._solving, self.history = False, watch.history
             counts = monitor.iterations, monitor.polish_iterations
-            self.solver_stats = SolverStats(method.name, *counts, setup_time, monitor.seconds - setup_time)
+            proved = np.isfinite(monitor.bound) and status not in (INFEASIBLE, UNBOUNDED)
+            bound = self._objective.direction * monitor.bound + 0.0 if proved else None
+            times = setup_time, monitor.seconds - setup_time
+            self.solver_stats = SolverStats(method.name, *counts, *times, monitor.finish, monitor.polish_seconds, bound)
             watch.close(status, self.value, self.solver_stats)
 
     def _run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> str | None:
         assert self._prepared is not None
         split, conflict = canonical.split, canonical.assignment.separable.conflict
         x, y = np.zeros(split.size), np.zeros(split.h.size)
-        if options.warm_start and not options.plain:
+        if options.x0 is not None:
+            x = canonical.starting_point(self.variables(), None)
+        elif options.warm_start and not options.plain:
             x = canonical.starting_point(self.variables(), self._warm[0])
             y = self._warm[1] if self._warm[1] is not None and len(self._warm[1]) == len(y) else y
         if conflict:
@@ -93,6 +111,12 @@ class Running:
         except KeyboardInterrupt:
             self._hand_back(engine.cut_short("it was interrupted"), x)
             raise
+        except Exception as error:  # the status of an earlier solve must not stand for this one
+            self.status, self.value = USER_LIMIT, nan
+            self.message = (
+                f"The solve was cut short by {type(error).__name__}. The variables hold what they held before."
+            )
+            raise
         self._hand_back(result, x)
         return self.status
 
@@ -103,14 +127,17 @@ class Running:
         with np.errstate(all="ignore"):
             if result.status == INFEASIBLE:
                 assert result.y is not None and result.s is not None
-                proof = canonical.assignment.multipliers(x, result.y, result.s, with_slopes=False)
+                proof = canonical.assignment.multipliers(
+                    _touching(canonical.split, result.s), result.y, result.s, False
+                )
                 return self._no_answer(INFEASIBLE, canonical.origins(np.flatnonzero(proof)))
             if result.status == UNBOUNDED:
                 return self._no_answer(UNBOUNDED, [])
             duals = {} if result.y is None or result.s is None else canonical.duals(x, result.y, result.s)
             value = self._objective.direction * verification.objective_at(x)
-        for variable in self.variables():
-            variable.save_value(canonical.linearizer.unpack(variable, x))
+        variables = self.variables()
+        for variable, found in zip(variables, canonical.linearizer.values(variables, x), strict=True):
+            variable.save_value(found)
         for constraint in self._constraints:
             constraint.dual_value = duals.get(id(constraint))
         if result.status == USER_LIMIT and verification.indicators:
@@ -129,6 +156,6 @@ class Running:
             variable.save_value(None)
         for constraint in self._constraints:
             constraint.dual_value = None
-        self.status, self._warm = status, (None, None)
+        self.status, self._warm, self._conflict = status, (None, None), conflict
         self.value = self._objective.direction * (inf if status == INFEASIBLE else -inf)
         self.message = conflict_message(conflict) if status == INFEASIBLE else UNBOUNDED_MESSAGE

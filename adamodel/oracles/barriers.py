@@ -24,8 +24,9 @@ class Barriers:
     A group of cones is a list of affine arrays of shape (count, width), under the key (kind, width, detail).
     """
 
-    def __init__(self, mapped: int, count: int) -> None:
-        self.mapped, self.count = mapped, count
+    def __init__(self, mapped: int, count: int, careful: bool = False) -> None:
+        self.mapped, self.count, self.careful = mapped, count, careful
+        self.rotated = False  # whether a product stands as a difference of squares, which `careful` avoids
         self.costs: list[Affine] = []
         self.squares: list[tuple[Affine, Array]] = []  # of single unknowns, with their weights
         self.losses: list[tuple[Any, Affine, Numbers]] = []  # a smooth oracle of single unknowns, and its weight
@@ -84,6 +85,12 @@ class Barriers:
     def squares_below(self, u: Affine, first: Affine | Numbers, second: Affine | Numbers) -> None:
         """‖u‖₂² ≤ first · second for each row of u, and both factors are nonnegative."""
         first, second, _ = alike(first, second, u[:, 0])
+        if self.careful:
+            norm = self.slack(unit_of(u))
+            self.norm_below(u, norm)
+            self.mean_above(first, second, 0.5, norm)
+            return
+        self.rotated = True
         balance = np.sqrt(first.size() / second.size())  # or the smaller factor would be lost in their difference
         first, second = first / balance, second * balance
         self.norm_below(joined([2.0 * u, (first - second)[:, None]], 1), first + second)

@@ -29,6 +29,8 @@ class Oracle:
     second_order = True  # offers `hessian` if smooth, and `prox_jacobian` if it has a prox
     indicator = False  # takes only the values 0 and +inf
     finite = True  # never +inf
+    nonnegative = False  # known never to be below zero; an indicator need not say so
+    round = False  # a norm, its ball or its cone, or the like: the entries of a row share one size
     quadratic = False  # the Hessian is constant
     curvature_bound = np.inf  # a global Lipschitz constant of the gradient, where one is known
     prefers_g = False  # its variable should satisfy it exactly, even at the price of moving bounds to h
@@ -60,6 +62,11 @@ class Oracle:
     def domain(self) -> Oracle | None:
         """The indicator of the closure of the domain, or of a set that holds it. None is the whole space."""
         return self if self.indicator else None
+
+    def enclosure(self) -> tuple[Numbers, Numbers] | None:
+        """The ends of a box that holds the domain, if one is known."""
+        domain = None if self.indicator else self.domain()
+        return None if domain is None else domain.enclosure()
 
     def recession(self) -> Oracle | None:
         """d ↦ lim φ(u + s·d)/s as s grows, or a function above it. None is the indicator of d = 0."""

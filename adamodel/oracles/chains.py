@@ -112,6 +112,7 @@ def denoise_by_active_set(signal: Array, weight: float) -> Array | None:
 class TotalVariation(Oracle):
     """The sum of |u[i + 1] − u[i]|."""
 
+    nonnegative = True
     formula, prox_formula = "Σ|u[i+1] − u[i]|", "a taut string"
 
     def value(self, u: Array) -> Array:
@@ -143,6 +144,7 @@ class TotalVariation(Oracle):
 class Isotonic(Oracle):
     """The indicator of the rows that never fall, or that never rise."""
 
+    round = True
     indicator, finite = True, False
     prox_formula = "pool adjacent violators"
 

@@ -23,6 +23,7 @@ class CutBox(Oracle):
     v − μ · normal, for the μ at which the excess normal · u − total, which falls piecewise linearly, is zero.
     """
 
+    round = True
     indicator, finite = True, False
     formula, prox_formula = "indicator of a box cut by a hyperplane", "shift along the normal, then clip"
 
@@ -95,6 +96,18 @@ class CutBox(Oracle):
         free = ((prox > self.lower) & (prox < self.upper)).astype(float)
         slope = float(self._squares @ free[0])
         return Curvature(free, [(free * self.normal, np.array([[-1 / slope]]))] if slope else ())
+
+    def enclosure(self) -> tuple[Numbers, Numbers]:
+        """The equation bounds each entry too, where the others' part in it is bounded on one side."""
+        lower, upper, rising = self.lower, self.upper, self.normal > 0
+        for ends, raises in ((np.where(rising, lower, upper), rising), (np.where(rising, upper, lower), ~rising)):
+            if np.isfinite(ends).all():
+                far = ends + (self.total - self.normal @ ends) / self.normal
+                lower, upper = (
+                    np.where(raises, lower, np.maximum(lower, far)),
+                    np.where(raises, np.minimum(upper, far), upper),
+                )
+        return lower[None], upper[None]
 
     def recession(self) -> Oracle:
         lower, upper = np.where(self.lower > -inf, 0.0, -inf), np.where(self.upper < inf, 0.0, inf)

@@ -8,6 +8,7 @@ from adamodel.oracles.curvature import Curvature
 
 
 class SquaredDistance(Oracle):
+    nonnegative = True
     smooth = True
     curvature_bound = 1.0
     formula, prox_formula = "½ dist(u, C)²", "move towards the projection"

@@ -46,6 +46,7 @@ def _exp_prox(v: Array, step: Numbers) -> Array:
 
 
 class Exp(ScalarOracle):
+    nonnegative = True
     smooth = True
     formula, prox_formula = "exp(u)", "v − ω(v + log γ)"
 
@@ -70,6 +71,7 @@ class Exp(ScalarOracle):
 class Logistic(ScalarOracle):
     """log(1 + eᵘ). Each formula works in one buffer, with the NumPy functions that have vector instructions."""
 
+    nonnegative = True
     smooth = True
     curvature_bound = 0.25
     formula, prox_formula = "log(1 + exp(u))", "three Halley steps"
@@ -186,6 +188,7 @@ class NegEntropy(ScalarOracle):
 class XExp(ScalarOracle):
     """u eᵘ on u ≥ 0."""
 
+    nonnegative = True
     lower = 0.0
     formula, prox_formula = "u exp(u)", "a few Newton steps"
 

@@ -23,6 +23,8 @@ _MOST_FACTORS = 16
 class SumLargest(Plain):
     """The sum of the k largest entries. A fraction in k takes that share of the next entry."""
 
+    round = True
+
     def __init__(self, k: float = 1.0) -> None:
         self.k = float(k)
         self.formula = "max(u)" if k == 1 else f"sum of the {k:g} largest entries"
@@ -103,6 +105,7 @@ class SumLargest(Plain):
 class SortedDot(Plain):
     """The largest dot product of a row with any ordering of the weights."""
 
+    round = True
     formula, prox_formula = "sort(u) · sort(w)", "sort, then isotonic regression"
 
     def __init__(self, weights: Array) -> None:

@@ -56,6 +56,8 @@ def _power_jacobian(prox: Array, step: Numbers, p: float) -> Curvature:
 class PNorm(Plain):
     """‖u‖ₚ for 1 < p < ∞."""
 
+    round = True
+    nonnegative = True
     prox_formula = "a root for the norm, and one for each entry"
 
     def __init__(self, p: float) -> None:

@@ -37,10 +37,14 @@ def is_radius(level: Array) -> bool:
 class NormBall(Oracle):
     """The indicator of a ball about the origin. The radius is a float or has shape (count, 1)."""
 
+    round = True
     indicator, finite = True, False
 
     def __init__(self, radius: Numbers = 1.0) -> None:
         self.radius = radius
+
+    def enclosure(self) -> tuple[Numbers, Numbers]:
+        return -self.radius, self.radius
 
     def recession(self) -> Oracle:
         return ORIGIN
@@ -106,6 +110,8 @@ class L1Ball(NormBall):
 
 
 class Norm2(Plain):
+    round = True
+    nonnegative = True
     formula, prox_formula = "‖u‖₂", "block soft-threshold"
 
     def value(self, u: Array) -> Array:
@@ -162,6 +168,7 @@ def _nearest_radius(
 class Norm2Power(Plain):
     """‖u‖₂ to a power p ≥ 2."""
 
+    nonnegative = True
     smooth = True
     prox_formula = "shrink along u, by a root"
 
@@ -254,6 +261,8 @@ class SumSquares(RowSum):
 
 
 class Norm1(RowSum):
+    round = True
+
     def __init__(self) -> None:
         super().__init__(ABS)
         self.formula = "‖u‖₁"
@@ -291,6 +300,8 @@ def ceiling_of_epigraph(v: Array, level: Array, weight: Numbers) -> tuple[Array,
 
 
 class NormInf(Plain):
+    round = True
+    nonnegative = True
     formula, prox_formula = "‖u‖∞", "sort, then clip"
 
     def value(self, u: Array) -> Array:

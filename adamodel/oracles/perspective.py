@@ -40,6 +40,7 @@ class LastNonnegative(Plain):
 class QuadOverLin(Plain):
     """‖x‖²/y of the row (x, y), for y > 0, and 0 at the origin."""
 
+    nonnegative = True
     finite = False
     formula, prox_formula = "‖x‖²/y", "a cubic equation for y, then shrink x"
 

@@ -80,6 +80,13 @@ class PiecewiseLinear(Oracle):
     def domain(self) -> Oracle | None:
         return None if self.finite else box(self.lower, self.upper)
 
+    @property
+    def nonnegative(self) -> bool:  # type: ignore[override]
+        return not (_any(self.left > 0) or _any(self.right < 0))
+
+    def enclosure(self) -> tuple[Numbers, Numbers]:
+        return self.lower, self.upper
+
     def recession(self) -> Oracle:
         lower, upper = np.where(self.lower > -np.inf, 0.0, -np.inf), np.where(self.upper < np.inf, 0.0, np.inf)
         return PiecewiseLinear(self.left, self.right, 0.0, lower[()], upper[()])

@@ -27,7 +27,7 @@ class Power(ScalarOracle):
         self.p, self.symmetric = float(p), symmetric or (p > 0 and p % 2 == 0)
         self.lower = -np.inf if self.symmetric else 0.0
         self.smooth = self.symmetric and p >= 2  # below 2, the gradient has no Lipschitz constant at 0
-        self.quadratic = p == 2
+        self.quadratic, self.nonnegative = p == 2, not 0 < p < 1
         self._sign = -1.0 if 0 < p < 1 else 1.0
         self.formula = f"|u|^{p:g}" if self.symmetric else f"−u^{p:g}" if 0 < p < 1 else f"u^{p:g}"
         self.prox_formula = "a root of a quadratic or cubic" if p in _CLOSED_FORMS else "a few Newton steps"
@@ -147,6 +147,7 @@ def _cubic_root(linear: Array, constant: Numbers) -> Array:
 
 
 class SquaredPos(ScalarOracle):
+    nonnegative = True
     smooth = True
     curvature_bound = 2.0
     formula, prox_formula = "max(u, 0)²", "shrink the positive entries by 1/(1 + 2γ)"
@@ -185,6 +186,7 @@ class SquaredPos(ScalarOracle):
 class Huber(ScalarOracle):
     """u² where |u| ≤ threshold, continued by its tangents."""
 
+    nonnegative = True
     smooth = True
     curvature_bound = 2.0
     formula, prox_formula = "huber(u)", "shrink by 1/(1 + 2γ), by at most 2γM"

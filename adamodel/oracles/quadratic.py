@@ -13,6 +13,7 @@ from adamodel.oracles.signals import Affine
 
 
 class Square(Plain):
+    nonnegative = True
     entrywise = smooth = quadratic = True
     curvature_bound = 2.0
     formula, prox_formula = "u²", "shrink by 1/(1 + 2γ)"
@@ -48,6 +49,7 @@ class Square(Plain):
 class QuadraticForm(Oracle):
     """uᵀPu on a single row, for a symmetric positive semidefinite P, dense or sparse."""
 
+    nonnegative = True
     smooth = quadratic = True
     has_prox = False
     formula = "uᵀPu"

@@ -18,6 +18,7 @@ class RowSum(Plain):
         self.entry = entry
         self.smooth, self.has_prox, self.second_order = entry.smooth, entry.has_prox, entry.second_order
         self.indicator, self.finite, self.quadratic = entry.indicator, entry.finite, entry.quadratic
+        self.nonnegative = entry.nonnegative
         self.formula, self.prox_formula = f"sum of {entry.formula}", entry.prox_formula
 
     def value(self, u: Array) -> Array:
@@ -38,6 +39,9 @@ class RowSum(Plain):
     def domain(self) -> Oracle | None:
         domain = self.entry.domain()
         return None if domain is None else RowSum(domain)
+
+    def enclosure(self) -> tuple[Numbers, Numbers] | None:
+        return self.entry.enclosure()
 
     def recession(self) -> Oracle | None:
         recession = self.entry.recession()

@@ -31,6 +31,7 @@ class ScalarOracle(Plain):
 
     entrywise = True
     lower, upper = -np.inf, np.inf
+    has_derivatives = True  # False where `gradient` and `second_derivative` are not to be called
     prox_formula = "safeguarded Newton steps"
 
     def function(self, u: Array) -> Array:
@@ -114,7 +115,7 @@ class ScalarOracle(Plain):
         return 1000.0
 
     def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
-        if not self.second_order or getattr(self, "kinks", None):
+        if not (self.second_order and self.has_derivatives) or getattr(self, "kinks", None):
             raise NoBarrier(f"{self.formula} has no second derivative, and so no barrier")
         barriers.curve_below(self, u, level)
 

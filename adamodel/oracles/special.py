@@ -14,6 +14,7 @@ _FAR_TAIL = -200.0  # below this, the series for the second derivative is more a
 
 
 class NegLogNormalCdf(ScalarOracle):
+    nonnegative = True
     smooth = True
     formula = "−log Φ(u)"
 

@@ -90,12 +90,13 @@ def _with_diagonal(result: Array, jacobian: Array, rotated: Array) -> Array:
 class Spectral(Oracle):
     """What the two kinds share: sets and limits pass through to the function of the spectrum."""
 
+    round = True
     spectrum_name = decomposition_name = ""
 
     def __init__(self, function: Oracle) -> None:
         self.function = function
         self.indicator, self.finite, self.second_order = function.indicator, function.finite, function.second_order
-        self.prefers_g = not function.finite
+        self.prefers_g, self.nonnegative = not function.finite, function.nonnegative
         self.formula = f"{function.formula}, on the {self.spectrum_name}"
         self.prox_formula = f"{self.decomposition_name}, then {function.prox_formula}"
 

@@ -11,6 +11,7 @@ from adamodel.canon.canonical import Canonical
 from adamodel.report.latex import typeset
 from adamodel.report.placements import MapBlock, Placement, Reading, Rewrite, Written, shape_text, storage_of
 from adamodel.solvers.methods.catalogue import choose_method
+from adamodel.solvers.prepare.presolve import presolve
 
 Item = TypeVar("Item")
 MOST_LISTED, MOST_KINDS, WIDEST_TERM = 8, 6, 150
@@ -40,16 +41,18 @@ class Explanation:
     """How a model is split into f(x) + g(x) + h(Ax), as it stood when this was made.
 
     `f`, `g` and `h` list their terms, and `A` is None without h. `method` is what solver="auto" picks, for `reason`.
-    `rewrites` and `added_variables` say what was changed on the way.
+    `presolve`, `rewrites` and `added_variables` say what was changed on the way.
     """
 
-    def __init__(self, direction: float, canonical: Canonical) -> None:
+    def __init__(self, direction: float, canonical: Canonical, presolves: bool = True) -> None:
         split, reading = canonical.split, Reading(canonical)
         self.f, self.g, self.h = (reading.parts[part] for part in "fgh")
         self.A = LinearMap(split.A.shape, storage_of(split.A), reading.blocks) if split.has_h else None
         method, self.reason = choose_method(split)
         self.method = method.name
         self.rewrites, self.added_variables = reading.rewrites, reading.added
+        presolved = presolve(split, canonical.memory.presolve) if presolves and split.size else None
+        self.presolve = canonical.rewrites_made + ([] if presolved is None else presolved.lines)
         self._maximizes, self._size = direction < 0, split.size
         self._variables = [(v.name(), v.shape) for v in reading.variables]
         self._variables += [(v.name, v.shape) for v in reading.added]
@@ -72,6 +75,7 @@ class Explanation:
 
     def _change_groups(self) -> list[tuple[str, list[tuple[Any, str]]]]:
         sections: list[tuple[str, list[tuple[Any, str]]]] = [
+            ("Presolve", [(None, line) for line in self.presolve]),
             ("Rewrites", _summary(self.rewrites, lambda rewrite: _kind(rewrite.atom))),
             ("Added variables", _summary(self.added_variables, lambda added: (added.role, _kind(added.source.item)))),
         ]
@@ -119,7 +123,7 @@ class Explanation:
                 rows.append(_row(cells[0] + _aside(more), *cells[1:]) if cells else _row(more))
         for title, groups in self._change_groups():
             rows.append(_title_row(title))
-            rows += [_row(more if item is None else _change(item) + _aside(more)) for item, more in groups]
+            rows += [_row(_text(more) if item is None else _change(item) + _aside(more)) for item, more in groups]
         return (
             f"<div><p><b>minimize</b> {_math(self._form())}<br>{'<br>'.join(map(_text, self._preamble()))}</p>"
             f'<table style="margin-left:0;table-layout:auto;width:100%;max-width:75em">{"".join(rows)}</table>'

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array
-from adamodel.report.landscape import Landscape
+from adamodel.report.landscape import Landscape, is_picklable, window
 from adamodel.report.plotting import pyplot
+from adamodel.report.progress import FINISH_NAMES
 from adamodel.solvers.monitor import Progress
 
 ADAPTIVE_STYLE: dict[str, Any] = {"color": "tab:blue", "linewidth": 1.4, "markersize": 4}
@@ -43,21 +43,20 @@ class History(Series):
     """An entry for each iteration of the adaptive method.
 
     `polish` has an entry for each round of the polish; there `iteration` is the iteration that the round followed.
+    `finishes` says for each of those whether it is "newton" or "barrier".
     """
 
     polish: Series
     method: str
+    finishes: tuple[str, ...] = ()
     _landscape: Landscape | None = None
 
     def __repr__(self) -> str:
         return f"History({self.method}, {len(self)} iterations, {len(self.polish)} polish rounds)"
 
     def __getstate__(self) -> dict[str, Any]:
-        try:
-            pickle.dumps(self._landscape)
-        except (pickle.PicklingError, AttributeError, TypeError):  # the model holds a lambda, say; the numbers can go
-            return vars(self) | {"_landscape": None}
-        return vars(self)
+        # The model may hold a lambda, say. The numbers can still go.
+        return vars(self) if is_picklable(self._landscape) else vars(self) | {"_landscape": None}
 
     def _merged(self, name: str) -> tuple[Array, Array]:
         """The entries of both stages in the order in which they came, and which of them are the polish's."""
@@ -68,7 +67,8 @@ class History(Series):
     def _draw(self, axes: Any, xs: Array, ys: Array, polished: Array) -> None:
         """Each step has the style of the point that it leads to."""
         stages = [(~polished, ADAPTIVE_STYLE | {"marker": "o" if len(self) <= MOST_MARKERS else None}, self.method)]
-        for own, style, label in [*stages, (polished, POLISH_STYLE, "Newton polish")]:
+        finish = ", then ".join(FINISH_NAMES[name] for name in dict.fromkeys(self.finishes))
+        for own, style, label in [*stages, (polished, POLISH_STYLE, finish)]:
             if (own & np.isfinite(ys)).any():
                 joined = own | np.append(own[1:], False)
                 axes.plot(xs, np.where(joined, ys, np.nan), markevery=own.tolist(), label=label, **style)
@@ -102,7 +102,7 @@ class History(Series):
         if (start := self._landscape.start) is not None:
             points, polished = np.vstack([start, points]), np.append(False, polished)
         figure, axes = pyplot().subplots(figsize=(6.4, 5.6), layout="constrained")
-        keys = self._landscape.draw(axes, *_window(points, xlim, ylim))
+        keys = self._landscape.draw(axes, *window(points, xlim, ylim))
         self._draw(axes, points[:, 0], points[:, 1], polished)
         if start is not None:
             axes.plot(*start, "s", color="black", markerfacecolor="white", markersize=7, label="start")
@@ -111,23 +111,6 @@ class History(Series):
         handles = axes.get_legend_handles_labels()[0] + keys
         figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
         return figure
-
-
-def _window(points: Array, *given: tuple[float, float] | None) -> list[Array]:
-    """The range of each axis: as given, or around the points with room to see what they lie in."""
-    points = points[(np.abs(points) < 1e150).all(axis=1)]
-    low, high = (points.min(axis=0), points.max(axis=0)) if len(points) else (np.zeros(2), np.zeros(2))
-    middle, spans = (low + high) / 2, high - low
-    if spans.max() <= 1e-4 * np.abs(middle).max():  # it started at the answer
-        spans = np.full(2, np.abs(middle).max() or 1.0)
-    spans = np.maximum(spans, 0.6 * spans.max())
-    ranges = []
-    for name, limits, centre, span in zip(("xlim", "ylim"), given, middle, spans, strict=True):
-        ends = np.array([centre - span, centre + span] if limits is None else limits, dtype=float)
-        if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
-            raise ValueError(f"{name} must be a pair (low, high) of finite numbers with low < high, not {limits!r}.")
-        ranges.append(ends)
-    return ranges
 
 
 class Recorder:
@@ -141,10 +124,12 @@ class Recorder:
         position: Callable[[Array], Array] | None = None,
     ) -> None:
         self._name, self._direction, self._landscape, self._position = method_name, direction, landscape, position
+        self._finishes: list[str] = []
         self._rows: dict[str, list[tuple[float, ...]]] = {"adaptive": [], "polish": []}
 
     def __call__(self, p: Progress) -> None:
         row = p.iteration, self._direction * p.objective, p.residual, p.stepsize, p.operator_calls, p.seconds
+        self._finishes += [] if p.finish is None else [p.finish]
         self._rows[p.stage].append(row if self._position is None else (*row, *self._position(p.x)))
 
     def _columns(self, stage: str) -> tuple[Array, Array, Array, Array, Array, Array, Array | None]:
@@ -154,4 +139,5 @@ class Recorder:
         return iteration.astype(int), objective, residual, stepsize, calls.astype(int), seconds, path
 
     def history(self) -> History:
-        return History(*self._columns("adaptive"), Series(*self._columns("polish")), self._name, self._landscape)
+        polish = Series(*self._columns("polish"))
+        return History(*self._columns("adaptive"), polish, self._name, tuple(self._finishes), self._landscape)

@@ -12,8 +12,11 @@ from adamodel.solvers.monitor import Progress
 from adamodel.solvers.split import SplitForm
 
 BAR_DELAY, BAR_INTERVAL = 2.0, 0.1  # seconds
+FINISH_NAMES = {"newton": "Newton polish", "barrier": "barrier finish"}
 LONGEST_SILENCE = 5.0  # seconds between rows of the table
-_COLUMNS = f"{'iteration':>11} {'objective':>15} {'residual':>10} {'stepsize':>10} {'op. calls':>10} {'seconds':>9}"
+_COLUMNS = (
+    f"{'iteration':>11} {'objective':>15} {'gap':>9} {'residual':>10} {'stepsize':>10} {'op. calls':>10} {'seconds':>9}"
+)
 
 
 def _is_round(count: int) -> bool:
@@ -31,7 +34,7 @@ class Table:
     def __init__(self, split: SplitForm, direction: float, method_name: str, settings: str) -> None:
         self._direction, self._rounds, self._printed_at = direction, 0, 0.0
         self._skipped: tuple[Progress, str] | None = None
-        self._stage = ""
+        self._finish: str | None = ""
         parts = ["f(x)"] * (split.f.is_curved or split.f.linear is not None)
         parts += ["g(x)"] * bool(split.g.blocks) + ["h(Ax)"] * split.has_h
         form = " + ".join(parts) or "0"
@@ -41,13 +44,13 @@ class Table:
         print(f"{method_name}, {settings}\n\n{_COLUMNS}\n{'-' * len(_COLUMNS)}", flush=True)
 
     def __call__(self, progress: Progress) -> None:
-        changed, self._stage = progress.stage != self._stage, progress.stage
-        if progress.stage == "polish":
+        changed, self._finish = progress.finish != self._finish, progress.finish
+        if progress.finish is not None:
             self._rounds += 1
-            label, due = f"polish {self._rounds}", self._rounds <= 10 or self._rounds % 10 == 0
+            label, due = f"{progress.finish} {progress.steps}", self._rounds <= 30 or self._rounds % 10 == 0
         else:
             label, due = str(progress.iteration), _is_round(progress.iteration)
-        if changed and self._rounds <= 10:
+        if changed and self._rounds <= 100:
             self._catch_up()
             due = True
         self._skipped = progress, label
@@ -62,9 +65,10 @@ class Table:
         with np.errstate(all="ignore"):
             objective, residual = self._direction * progress.objective + 0.0, progress.residual
         stepsize = "-" if isnan(progress.stepsize) else f"{progress.stepsize:.2e}"
+        gap = f"{progress.error:.1e}" if progress.error < inf else "-"
         self._printed_at = progress.seconds
         print(
-            f"{label:>11} {objective:>15.7e} {residual:>10.2e} {stepsize:>10} "
+            f"{label:>11} {objective:>15.7e} {gap:>9} {residual:>10.2e} {stepsize:>10} "
             f"{progress.operator_calls:>10} {progress.seconds:>9.3f}",
             flush=True,
         )
@@ -74,11 +78,19 @@ class Table:
             self._catch_up()
         print("-" * len(_COLUMNS))
         print("The solve was cut short by an exception." if status is None else f"{status}: objective {value:.10g}")
-        steps = f" and {_counted(stats.polish_iters, 'Newton step')}" if stats.polish_iters else ""
+        if status is not None and value is not None and stats.bound is not None:
+            print(f"The optimum is proved to be {'at least' if self._direction > 0 else 'at most'} {stats.bound:.10g}.")
+        elif status == "optimal":
+            print("No bound was proved: the gap is an estimate.")
+        steps = f" and {_counted(stats.polish_iters, 'second-order step')}" if stats.polish_iters else ""
         print(
             f"{_counted(stats.num_iters, 'iteration')}{steps} in {stats.solve_time:.3f} s, "
             f"after {stats.setup_time:.3f} s of setup"
         )
+        if stats.finish is not None:
+            print(
+                f"The {FINISH_NAMES[stats.finish]} ended it, and the finishes took {stats.polish_time:.3f} s of that."
+            )
         if status is not None and message:
             print(message.encode("ascii", "backslashreplace").decode())
         sys.stdout.flush()
@@ -118,7 +130,8 @@ class Bar:
         digits = log(max(error, self._tol)) / log(self._tol) if error < 1 else 0.0
         share = max(digits, progress.iteration / self._max_iters, progress.seconds / self._time_limit, self._bar.n)
         self._bar.n = min(share, 0.99)
-        stage = "polish" if progress.stage == "polish" else f"iteration {progress.iteration:,}"
+        stage = f"iteration {progress.iteration:,}"
+        stage += "" if progress.finish is None else f", then {FINISH_NAMES[progress.finish]} step {progress.steps}"
         estimate = f", error {error:.1e}" if error < inf else ""
         self._bar.set_description_str(f"{self._name}, {stage}{estimate}, {progress.seconds:.0f} s")
 

@@ -38,7 +38,7 @@ class State:
     def __init__(self, progress: Progress, callback: _Callback) -> None:
         self._progress, self._callback = progress, callback
         self.iteration, self.stage, self.stepsize = progress.iteration, progress.stage, progress.stepsize
-        self.operator_calls, self.seconds = progress.operator_calls, progress.seconds
+        self.operator_calls, self.seconds, self.finish = progress.operator_calls, progress.seconds, progress.finish
 
     @property
     def objective(self) -> float:
@@ -96,7 +96,9 @@ class Watch:
         self._problem, direction = problem, problem.objective.direction
         self._recorder = self._table = self._bar = callback = None
         if options.record:
-            self._recorder = _recorder(problem, canonical, method_name, options.warm_start and not options.plain)
+            self._recorder = _recorder(
+                problem, canonical, method_name, options.x0 is not None or (options.warm_start and not options.plain)
+            )
         if options.verbose:
             self._table = Table(canonical.split, direction, method_name, _settings(options))
         elif options.progress and (stream := live_stream()) is not None:

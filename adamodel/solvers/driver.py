@@ -1,34 +1,33 @@
-"""The one loop that runs a method: it counts, checks, and hands over to the polish when that is cheaper."""
+"""The one loop that runs a method: it counts, checks, and hands over to a finish when that is cheaper."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
-from functools import cached_property
-from itertools import islice
-from math import inf, isfinite, log
-from typing import NamedTuple
+from math import inf, log
+from typing import Any, NamedTuple
 
 from adamodel._typing import Array
-from adamodel.solvers.finish.newton.polishes import Polish, polishes
-from adamodel.solvers.finish.newton.rounds import rounds
+from adamodel.solvers.evidence import EXACT, SETTLED, Bracketed, Conflict, Descent
+from adamodel.solvers.finish.choice import CHEAP, Finishes
+from adamodel.solvers.finish.newton.rounds import Completion
 from adamodel.solvers.finish.newton.sides import PrimalSide
+from adamodel.solvers.finish.protocol import Finish
 from adamodel.solvers.methods.catalogue import Method
 from adamodel.solvers.monitor import Monitor, View
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 
-WARM_UP = 12  # iterations before the polish is first considered
-CHEAP_POLISH = 5000  # microseconds; below this the polish is always worth its extra digits
-STIFF_PENALTY = 1e4  # holds a given x in place while its multipliers are found
-MOST_ROUNDS, PATIENCE = 60, 8
+WARM_UP = 8  # iterations before a finish is first considered
+MOST_ROUNDS, PATIENCE = 60, 6
+PROOF_BUDGET = 30_000  # microseconds; a proof may cost this, or twice the work so far
 
 
 class Checked(NamedTuple):
-    point: Point
-    error: float
-    polished: bool
+    evidence: Point | Conflict | Descent
+    error: float  # an estimate
+    finish: Finish | None  # None for the method's own points
     microseconds: float  # the predicted price of all the work so far
-    failed_polishes: int = 0
+    exactness: float = EXACT
 
 
 class Driver:
@@ -42,100 +41,128 @@ class Driver:
         measure: Callable[[Point], float],
         monitor: Monitor,
         view: View | None,
+        memory: dict[str, Any] | None = None,
+        is_warm: bool = False,
     ) -> None:
         self.split, self.method, self.settings = split, method, settings
         self.measure, self.monitor, self.view = measure, monitor, view
-        self.spent, self.failures, self._earliest_polish = 0.0, 0, 0.0
-        self.tries_start = False  # whether to ask first if the starting x only lacks its multipliers
-        self.warm_up = WARM_UP
-        self._polishes = polishes(split, monitor.check_time)
+        allowed = False if settings.plain else settings.polish
+        self.finishes = Finishes(split, allowed, is_warm, {} if memory is None else memory, monitor.check_time)
+        self.spent, self._urged = 0.0, False
+        self.warm_up = 1 if is_warm else WARM_UP
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
-        blocks = split.g.blocks + split.h.blocks + (split.f.losses.blocks if split.f.losses else [])
-        self._can_polish = (
-            settings.polish and not settings.plain and split.size > 0 and all(b.oracle.second_order for b in blocks)
-        )
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:
-        """The checked iterates, and the points of the polish, without end."""
-        monitor, price = self.monitor, self.split.microseconds()
-        iterates, count, next_check = self.method.iterates(self.split, x, y, self.settings), 0, 1
+        """The checked iterates, and what the finishes find. It ends once all finishes have failed."""
+        monitor, price, finishes = self.monitor, self.split.microseconds(), self.finishes
+        iterates = self.method.iterates(self.split, x, y, self.settings, monitor.check_time)
+        count, next_check = 0, 1
         while True:
             point = next(iterates)
             count += 1
             self.spent += price
             monitor.iterated(self.view, point)
-            if count >= next_check or monitor.iterations >= monitor.max_iters:
+            if (count >= next_check and point.ready) or monitor.iterations >= monitor.max_iters:
                 error = self.check(point)
-                yield Checked(point, error, False, self.spent, self.failures)
+                yield Checked(point, error, None, self.spent)
                 monitor.check_limits()
-                if count == 1 and self.tries_start and self._can_polish and self.split.has_h:
+                if count == 1 and finishes.is_warm and not y.any() and self.split.has_h:
                     yield from self._complete(x, y)
                 self._errors.append((count, min(error, self._errors[-1][1]) if self._errors else error))
                 next_check = count + (1 if self.settings.plain else min(4 + count // 16, 16) - (count == 1))
-                if self._can_polish and count >= self.warm_up and self._polish_pays(count, price):
-                    best = yield from self._polish(point, error)
-                    if best is not point:
-                        iterates = self.method.iterates(self.split, best.x, best.y, self.settings)
+                best = point
+                while (count >= self.warm_up or self._urged) and (finish := self._due(count, price)) is not None:
+                    best, error = yield from self._run(finish, best, error)
+                    finishes.failed(finish, self.spent)
+                    self._urged = False
+                    if finishes.exhausted:
+                        return
+                if best is not point:
+                    iterates = self.method.iterates(self.split, best.x, best.y, self.settings, monitor.check_time)
             monitor.check_time()
 
     def check(self, point: Point) -> float:
         error = self.measure(point)
         if self.view is not None:
-            self.monitor.error = error
+            self.monitor.measured(self.view, point, error)
         return error
 
-    @cached_property
-    def _upcoming(self) -> Polish:
-        return next(self._polishes)
+    def urge(self, at_any_price: bool = False) -> bool:
+        """Ask for a finish that factors, at once. False if there is none, or if it would cost too much."""
+        budget = inf if at_any_price else max(PROOF_BUDGET, 2 * self.spent)
+        finish = self.finishes.cheapest(budget)
+        # So near the answer, a Newton polish takes only a few of its steps.
+        steps = 0 if finish is None else finish.steps if finish.name == "barrier" else min(finish.steps, 8)
+        self._urged = finish is not None and finish.factors and steps * finish.microseconds() <= budget
+        if finish is not None:
+            finish.is_near = True
+        return self._urged
 
-    def _polish_pays(self, count: int, price: float) -> bool:
-        if self.spent < self._earliest_polish:
-            return False
-        predicted = self._upcoming.steps * self._upcoming.microseconds()
-        if predicted <= CHEAP_POLISH or self.failures:
-            return True
-        # The first iterations say little about the rate, and a wrong guess matters more before a dear polish.
+    def _due(self, count: int, price: float) -> Finish | None:
+        """The finish to start now, if one pays."""
+        if self.spent < self.finishes.resume_at:
+            return None
+        forced = self._urged or isinstance(self.settings.polish, str)
+        finish = self.finishes.cheapest(inf if forced else max(10 * self.spent, 10 * CHEAP))
+        if finish is None or not self.monitor.has_time(min(finish.steps, 5) * finish.microseconds()):
+            return None
+        predicted = finish.price()
+        if forced or predicted <= CHEAP:
+            return finish
+        # The first iterations say little about the rate, and a wrong guess matters more before a dear finish.
         # Near the end, the error can seem to stall only because the finer tests have come in.
         error = self._errors[-1][1]
-        if self.spent < (0.5 if error < 100 * self.settings.tol else 0.1 if predicted < 1e5 else 0.3) * predicted:
-            return False
+        share = 0.5 if error < 100 * self.settings.tol else 0.02 if predicted < 1e5 else 0.1 if predicted < 1e6 else 0.3
+        if self.spent < share * predicted:
+            return None
         then, earlier = next(entry for entry in self._errors if 2 * entry[0] >= count)
         if not (0 < error < earlier < inf):
-            return True
+            return finish
         remaining = (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)
-        return remaining * price > predicted - self.spent  # the longer it has run, the less its rate is trusted
+        # The longer it has run, the less its rate is trusted.
+        return finish if remaining * price > predicted - self.spent or predicted < 4 * CHEAP else None
 
     def _complete(self, x: Array, y: Array) -> Iterator[Checked]:
         """From an optimal x without its y, the method would wander off and come back. A stiff polish stays put."""
-        split = self.split
-        side, start = PrimalSide(split, self.monitor.check_time), Point(x, x, 1.0, x, y)
-        if side.microseconds() > max(CHEAP_POLISH, 100 * split.microseconds()):
-            return
-        for point, steps in islice(rounds(side, start, self.monitor, STIFF_PENALTY, leash=1e-2), 5):
-            self.spent += steps * side.microseconds()
-            error = self.check(point)
-            self.monitor.polished(self.view, point)
-            yield Checked(point, error, True, self.spent)
+        if self.finishes.has_newton:
+            completion = Completion(PrimalSide(self.split, self.monitor.check_time))
+            if completion.microseconds() <= max(CHEAP, 100 * self.split.microseconds()):
+                yield from self._run(completion, Point(x, x, 1.0, x, y), inf)
 
-    def _polish(self, start: Point, start_error: float) -> Generator[Checked, None, Point]:
-        """Yield each round's point. Returns the best one, which is `start` unless the error fell."""
-        polish, before = self._upcoming, self.spent
-        best, best_error, least, idle = start, start_error, inf, 0
-        for count, (point, steps) in enumerate(polish.rounds(start, self.monitor), 1):
-            self.spent += steps * polish.microseconds()
-            residual = point.residual_norm()
-            if not isfinite(residual):
-                break
-            error = self.check(point)
-            self.monitor.polished(self.view, point)
-            yield Checked(point, error, True, self.spent, self.failures)
-            idle = 0 if residual < 0.8 * least or error < 0.8 * best_error else idle + 1
-            least = min(least, residual)
-            if error < best_error:
-                best, best_error = point, error
-            if idle >= PATIENCE or count >= MOST_ROUNDS:
-                break
-        self.failures += 1
-        self._earliest_polish = self.spent + 0.15 * self.failures * (self.spent - before)
-        del self._upcoming
-        return best
+    def _run(self, finish: Finish, best: Point, best_error: float) -> Generator[Checked, None, tuple[Point, float]]:
+        """Yield what the finish finds. Returns the best point, which is the one given unless the error fell."""
+        monitor, before, least, idle = self.monitor, self.spent, inf, 0
+        with monitor.finishing(finish.name):
+            for count, found in enumerate(finish.run(best, monitor, self.measure, self.settings.tol), 1):
+                self.spent += found.steps * finish.microseconds()
+                point = found.evidence
+                if not isinstance(point, Point):
+                    yield Checked(point, inf, finish, self.spent)
+                    continue
+                if not point.ready:
+                    monitor.error = found.rough_error
+                    monitor.polished(self.view, point)
+                    continue
+                if not isinstance(point, Bracketed) and not (residual := point.residual_norm()) < inf:
+                    break
+                error = self.check(point)
+                monitor.polished(self.view, point)
+                yield Checked(point, error, finish, self.spent, found.exactness)
+                if not isinstance(point, Bracketed):
+                    idle = 0 if residual < 0.8 * least or error < 0.8 * best_error else idle + 1
+                    if error < best_error or (error <= self.settings.tol and residual < least):
+                        best, best_error = point, error
+                    least = min(least, residual)
+                    if idle >= PATIENCE or count >= MOST_ROUNDS or self.finishes.outlasts_barrier(self.spent - before):
+                        break
+                elif error < best_error:
+                    best, best_error = point, error
+            barrier = self.finishes.barrier
+            if (
+                finish.name == "newton"
+                and not isinstance(finish, Completion)
+                and not self.finishes.barrier_failed
+                and (barrier is None or barrier.price() == inf)
+            ):
+                yield Checked(best, best_error, finish, self.spent, SETTLED)
+        return best, best_error

@@ -1,49 +1,36 @@
-"""One solve of a split form, from scaling to status."""
+"""One solve of a split form: prepare, iterate, finish, judge, undo."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
-from typing import Any
 
 import numpy as np
 
 from adamodel._typing import Array
+from adamodel.solvers import working_sets
+from adamodel.solvers.diagnosis import Diagnosis
 from adamodel.solvers.driver import Checked, Driver
-from adamodel.solvers.memory import Memory
-from adamodel.solvers.methods import working_sets
+from adamodel.solvers.evidence import EXACT, SETTLED, Bracketed, Conflict, Descent
 from adamodel.solvers.methods.catalogue import Method
 from adamodel.solvers.methods.overflow import tame_start
 from adamodel.solvers.monitor import Monitor, Stop, View
-from adamodel.solvers.prepare.margins import with_margins
-from adamodel.solvers.prepare.scaling import Scaling, balance, level_ratios, level_slopes, normalized
+from adamodel.solvers.prepare.memory import Memory
+from adamodel.solvers.prepare.prepared import Prepared
+from adamodel.solvers.prepare.scaling import Scaling
+from adamodel.solvers.result import Result, likely_cause
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 from adamodel.solvers.threads import one_pool
 from adamodel.solvers.verdicts.attainment import is_unattained
-from adamodel.solvers.verdicts.certificates import Diagnosis
-from adamodel.solvers.verdicts.optimality import Optimality
+from adamodel.solvers.verdicts.judge import Judge, Proof
 
-FARTHEST_START = 1e8
-MOST_RESCALINGS, MOST_MARGINS, MOST_POLISHES = 10, 3, 6
+INACCURATE = 1e3  # tolerances
 
 # Given x, the split form's objective there, the size to compare with, and `Optimality.row_noise`: the relative error
 # of the model as it was written. It is infinite where x is outside the domain of a formula.
 Verify = Callable[[Array, float, float, float], float]
-
-
-@dataclass
-class Result:
-    """For `infeasible`, y and s are the certificate, and x is where the violation is least."""
-
-    status: str
-    x: Array | None = None
-    y: Array | None = None
-    s: Array | None = None
-    reason: str = ""
-    advice: str = ""  # in place of the usual one, to solve again
-    unattained: bool = False
 
 
 class Engine:
@@ -59,172 +46,131 @@ class Engine:
     ) -> None:
         self.split, self.method, self.settings, self.monitor = split, method, settings, monitor
         self.memory, self.verify, self.may_be_infeasible = memory or Memory(), verify, may_be_infeasible
-        self.given_start = False  # x comes from the user, with no y to go with it
-        self.restore: Callable[[Array], Array] = lambda x: x  # undoes a change of basis
-        self.proof: Result | None = None  # of infeasibility or unboundedness, under an earlier scaling
-        self.rescalings, self.margins, self.stretch, self.rebalanced = 0, 0, 1.0, False
+        self.source: Driver | working_sets.WorkingSets
+        self.margins_left = 0 if settings.plain else 3
 
     def solve(self, x: Array, y: Array) -> Result:
-        self.given_start = bool(x.any()) and not y.any()
         try:
             with np.errstate(all="ignore"), one_pool():
-                if not self.settings.plain and (whitening := self.memory.whitening(self.split)) is not None:
-                    self.split, self.memory = whitening.split, self.memory.whitened or Memory()
-                    x, self.restore = whitening.backward(x), whitening.forward
-                self.monitor.check_time()
-                self.balanced, self.diagonal = self.memory.balance(self.split)
-                while isinstance(outcome := self._attempt(x, y), tuple):
-                    x, y = outcome
-                return outcome
+                return self._solve(x, y)
         except Stop as stop:
             return self.cut_short(str(stop))
 
-    def cut_short(self, reason: str) -> Result:
-        """The last point that was reached."""
-        if self.monitor.latest is None:
-            return Result("user_limit", reason=reason)
-        with np.errstate(all="ignore"):
-            return self._result("user_limit", *self.monitor.latest, reason)
+    def _solve(self, x: Array, y: Array) -> Result:
+        prepared = self.prepared = Prepared(self.split, self.memory, self.settings.plain)
+        self.monitor.check_time()
+        self.diagnosis = Diagnosis(self.split, prepared, self.may_be_infeasible, self.settings, self.monitor)
+        return self._search(*((x, y) if self.settings.plain else prepared.start(x, y)))
 
-    def _result(self, status: str, view: View, point: Point, reason: str = "") -> Result:
-        y, s = view.scaling.duals(point) if len(point.x) == self.split.size else (None, None)
-        return Result(status, view.primal(point.x), y, s, reason)
+    def _search(self, x: Array, y: Array) -> Result:
+        split, scaling, spent = self.prepared.split, self.prepared.scaling, 0.0
+        self.judge = Judge(split, self.settings.tol, scaling.gain, scaling.rows, self.may_be_infeasible)
+        self._best: tuple[float, Point | None] = inf, None
+        self._refused = inf, 0.0  # the error of the last point that was not proved, and when to try anyway
+        for checked in self._points(x, y):
+            spent = checked.microseconds
+            if (result := self._judged(checked) or self._diagnosed(checked)) is not None:
+                return result
+        return self._ray(self.diagnosis.verdict(spent + 1e6)) or self._stalled()
 
-    def _attempt(self, x: Array, y: Array) -> Result | tuple[Array, Array]:
-        """Run under the current scaling and margins, to a result or to a point from which to go on under new ones."""
-        split, settings, tol = self.split, self.settings, self.settings.tol
-        scaling = normalized(self.balanced, split, self.diagonal, self.stretch)
-        scaled = scaling.apply(split)
-        view = View(scaled, lambda x: self.restore(scaling.primal(x, split, scaled)), scaling)
-        if not self.rescalings and self._rescale(view, np.zeros(split.h.size), 1.0):
-            return x, y
-        judge = Optimality(scaled, tol, scaling.gain, scaling.rows)
-        diagnosis = Diagnosis(scaled, self.may_be_infeasible, settings.polish and not settings.plain, self.monitor)
-        best: tuple[float, Point] | None = None
-        refused, next_look = inf, 5000.0
-        for checked in self._points(view, judge, x, y):
-            point, error = checked.point, checked.error
-            if not np.isfinite(point.x).all():
-                raise Stop("the iterates overflowed, so the problem is likely unbounded")
-            if checked.polished or checked.microseconds >= next_look:
-                refused, next_look = inf, 2 * checked.microseconds + 5000
-                due = True
-            else:
-                due = error <= min(tol, 0.5 * refused)
-            if due and not settings.plain:
-                regauged = checked.failed_polishes and self._regauge(point)
-                if regauged or self._rescale(view, point.z, _typical(point.x), point.y != 0):
-                    return scaling.columns * point.x, scaling.duals(point)[0]
-            if error <= min(tol, 0.5 * refused):
-                result = self._result("optimal", view, point)
-                written_error = self._written_error(result, point, judge, scaling)
-                if written_error <= tol:
-                    result.unattained = is_unattained(scaled, point.x)
-                    return result
-                if written_error == inf and self.margins < MOST_MARGINS and not settings.plain:
-                    self.margins += 1
-                    self.split = with_margins(split, scaled, point, 0.1 * tol * judge.objective_size, tol)
-                    return scaling.columns * point.x, scaling.duals(point)[0]
-                refused = error or inf
-            if best is None or error < best[0]:
-                best = error, point
-            if not self.margins and (status := diagnosis.status(checked)):  # a margin could fake infeasibility
-                self.proof = self._certified(status, diagnosis, view)
-                return (0 * x, 0 * y) if self._rebalance(1e6) else self.proof
-            if checked.failed_polishes >= MOST_POLISHES and not checked.polished:
-                result = self._stalled(view, judge, best[1])
-                if result.status != "user_limit":
-                    return result
-                return (0 * x, 0 * y) if self._rebalance(1e4) else self.proof or result
-        raise AssertionError("a method's iterates never end")
+    def _points(self, x: Array, y: Array) -> Iterator[Checked]:
+        """What the method and the finishes find, on the prepared problem."""
+        prepared, settings, monitor, judge = self.prepared, self.settings, self.monitor, self.judge
+        if settings.plain:  # the method sees the problem as posed; only the judge sees it scaled
+            split = replace(self.split, f=replace(self.split.f))  # with its own count of operator calls
+            scaled, view = prepared.scaling.inverse().unscaled, View(split, lambda x: x, Scaling.identity(split))
+            self.source = Driver(split, self.method, settings, lambda p: judge.error(scaled(p)), monitor, view)
+            return (checked._replace(evidence=scaled(checked.evidence)) for checked in self.source.points(x, y))
+        is_warm, split, systems = bool(x.any() or y.any()), prepared.split, prepared.memory.systems
+        self.source = Driver(split, self.method, settings, judge.error, monitor, prepared.view, systems, is_warm)
+        if settings.polish != "barrier" and working_sets.applies(split):
+            self.source = working_sets.WorkingSets(self.source, prepared.memory)
+        return self.source.points(tame_start(split, x), y)
 
-    def _written_error(self, result: Result, point: Point, judge: Optimality, scaling: Scaling) -> float:
-        """For the point that `judge` measured last."""
-        if self.verify is None or result.x is None:
-            return 0.0
-        objective, size = judge.objective / scaling.gain, judge.objective_size / scaling.gain
-        return self.verify(result.x, objective, size, judge.row_noise(point))
+    def _judged(self, checked: Checked) -> Result | None:
+        """`optimal` rests on a bound. The estimate will do only where no finish that factors is within reach."""
+        point, error, finish, tol = checked.evidence, checked.error, checked.finish, self.settings.tol
+        if not isinstance(point, Point):
+            return None
+        if not np.isfinite(point.x).all() and finish is None:
+            raise Stop("the iterates overflowed, so the problem is likely unbounded")
+        if error <= max(self._best[0], 0.0):
+            self._best = error, point
+        refused_error, next_look = self._refused
+        if error > tol or (finish is None and error > 0.5 * refused_error and checked.microseconds < next_look):
+            return None
+        self._refused = error or inf, 1.5 * checked.microseconds
+        proof = self.judge.proof(point, checked.exactness)
+        self.monitor.proved(proof.bound / self.prepared.scaling.gain)
+        factored = finish is not None and finish.factors
+        if proof.error > tol and (factored or self.source.urge(self.judge.is_suspicious(point))):
+            return None
+        if proof.error > tol:
+            proof = proof._replace(size=self.judge.estimate.objective_size)
+        result = self._result("optimal", point)
+        if (written := self._written_error(result, point, proof)) <= tol:
+            return self._optimal(result, point, proof)
+        if written == inf and self.margins_left and not isinstance(point, Bracketed):
+            self.margins_left -= 1
+            self.prepared.keep_inside(point, 0.1 * tol * proof.size, tol)
+            return self._search(point.x, point.y)
+        return None
 
-    def _stalled(self, view: View, judge: Optimality, point: Point) -> Result:
-        judge.measure_objective(point)
-        result, error = self._result("optimal_inaccurate", view, point), judge.error(point)
-        error = max(error, self._written_error(result, point, judge, view.scaling))
-        if not error <= 1e3 * self.settings.tol:
-            result.status = "user_limit"
-        result.reason = f"progress stopped at a relative error of about {error:.0e}"
-        result.advice = "The variables hold its best point. " + _likely_cause(view.split, point, self.stretch)
+    def _diagnosed(self, checked: Checked) -> Result | None:
+        evidence, diagnosis = checked.evidence, self.diagnosis
+        if isinstance(evidence, Conflict):
+            conflict = diagnosis.conflict(evidence)
+            return self._ray(conflict and diagnosis.narrowed(conflict, checked.microseconds))
+        if isinstance(evidence, Descent) and diagnosis.confirms(evidence):
+            diagnosis.descends.answer = True
+            return self._ray(diagnosis.verdict(checked.microseconds + 1e6))
+        return self._ray(diagnosis.verdict(checked.microseconds)) if diagnosis.diverges(checked) else None
+
+    @staticmethod
+    def _ray(verdict: Conflict | bool | None) -> Result | None:
+        if isinstance(verdict, Conflict):
+            return Result("infeasible", None, verdict.y, verdict.s)
+        return Result("unbounded") if verdict else None
+
+    def _result(self, status: str, point: Point, reason: str = "") -> Result:
+        return Result(status, *self.prepared.restore(point), reason)
+
+    def _optimal(self, result: Result, point: Point, proof: Proof) -> Result:
+        self.monitor.proved(proof.bound / self.prepared.scaling.gain)
+        result.unattained = is_unattained(self.prepared.split, point.x)
         return result
 
-    def _points(self, view: View, judge: Optimality, x: Array, y: Array) -> Iterator[Checked]:
-        """Checked points of the scaled problem."""
-        split, scaling = self.split, view.scaling
-        if self.settings.plain:  # the method sees the problem as posed; only the judge sees it scaled
-            split = replace(split, f=replace(split.f))  # with its own count of operator calls
-            to_scaled = scaling.inverse().unscaled
-            as_posed = View(split, lambda x: x, Scaling.identity(split))
-            driver = Driver(
-                split, self.method, self.settings, lambda p: judge.error(to_scaled(p)), self.monitor, as_posed
-            )
-            return (checked._replace(point=to_scaled(checked.point)) for checked in driver.points(x, y))
-        driver = Driver(view.split, self.method, self.settings, judge.error, self.monitor, view)
-        source = working_sets.WorkingSets(driver, judge, self.memory) if working_sets.applies(view.split) else driver
-        x, y = scaling.scaled_start(x, y)
-        if not (self.rescalings or self.margins) and self.stretch == 1:
-            # A start left over from data in other units may be so far out that no step from it is representable.
-            x, y = (0 * start if np.abs(start).max(initial=0.0) > FARTHEST_START else start for start in (x, y))
-        driver.tries_start = self.given_start and bool(x.any()) and not y.any()
-        return source.points(tame_start(view.split, x), y)
+    def _written_error(self, result: Result, point: Point, proof: Proof) -> float:
+        if self.verify is None or result.x is None:
+            return 0.0
+        gain = self.prepared.scaling.gain
+        return self.verify(result.x, proof.objective / gain, proof.size / gain, self.judge.estimate.row_noise(point))
 
-    def _certified(self, status: str, diagnosis: Diagnosis, view: View) -> Result:
-        if status == "unbounded":
-            return Result(status)
-        proof = diagnosis.feasibility
-        assert proof is not None and proof.point is not None
-        y, s = proof.normal(proof.point), proof.point.s
-        noise = 1e-6 * np.abs(y).max()
-        y, s = y * (np.abs(y) > noise), s * (np.abs(s) > noise)
-        return Result(status, view.primal(proof.point.x), view.scaling.rows * y, s / view.scaling.columns)
+    def _stalled(self) -> Result:
+        estimate, point = self._best
+        if point is None:
+            return self.cut_short("no step gave a finite point")
+        result = self._result("optimal", point)
+        for exactness in (EXACT, SETTLED):
+            proof = self.judge.proof(point, exactness, last_resort=True)
+            error = max(estimate, proof.error, self._written_error(result, point, proof))
+            if error <= self.settings.tol and exactness == EXACT:
+                return self._optimal(result, point, proof)
+        result.status = "optimal_inaccurate"
+        if error <= INACCURATE * self.settings.tol:
+            result.reason = f"progress stopped at a relative error of {max(error, self.settings.tol):.0e}"
+        else:
+            result.status, result.reason = "user_limit", "progress stopped before the optimum could be bounded"
+        result.advice = "The variables hold its best point. " + likely_cause(self.prepared.split, point, self.monitor)
+        return result
 
-    def _rescale(self, view: View, z: Array, reach: float, active: Any = True) -> bool:
-        """An epigraph's level is scaled by the slope of its function, which only the iterates can reveal."""
-        scaled, scaling = view.split, view.scaling
-        if self.rescalings >= MOST_RESCALINGS or not any(block.oracle.level_entries for block in scaled.h.blocks):
-            return False
-        slopes = np.where(active, level_slopes(scaled.h, z, reach), 1.0)
-        if (slopes == 1).all():
-            return False
-        self.rescalings += 1
-        self.balanced = balance(self.split, self.diagonal, slopes * level_ratios(self.split.h, scaling.rows))
-        self.memory.remember(self.balanced)
-        return True
-
-    def _rebalance(self, least_change: float) -> bool:
-        """Before any bad news, try scaling by logarithms. They see what norms cannot: small ratios that multiply up."""
-        if self.rebalanced or self.settings.plain or 0 in self.split.A.shape:
-            return False
-        self.rebalanced = True
-        other = balance(self.split, self.diagonal, np.ones(self.split.h.size), by_logarithms=True)
-        if not least_change < np.exp(np.ptp(np.log(other.columns / self.balanced.columns))) < 1e100:
-            return False
-        self.balanced, self.stretch = other, 1.0
-        return True
-
-    def _regauge(self, point: Point) -> bool:
-        """After a polish that failed with a huge x, take that for the typical size: the data's hint was wrong."""
-        size = _typical(point.x)
-        if not 1e4 < size < 1e8 / self.stretch:
-            return False
-        self.stretch *= size
-        return True
-
-
-def _likely_cause(scaled: SplitForm, point: Point, stretch: float) -> str:
-    if np.abs(point.y).max(initial=0.0) > 1e6:
-        return "The multipliers have grown very large, so the constraints may be infeasible or leave no room."
-    if is_unattained(scaled, point.x) or stretch * _typical(point.x) > 1e6:
-        return "They have grown very large, so the objective may be unbounded or have no minimizer. Try adding bounds."
-    return "The model may be degenerate or badly conditioned. Try centring the data, or a larger tol."
-
-
-def _typical(x: Array) -> float:
-    return float(np.abs(x).sum()) / max(len(x), 1) or 1.0
+    def cut_short(self, reason: str) -> Result:
+        """The best point that was reached."""
+        with np.errstate(all="ignore"):
+            if (kept := self.monitor.kept()) is None:
+                return Result("user_limit", reason=reason)
+            view, point = kept
+            if view is self.prepared.view:
+                return self._result("user_limit", point, reason)
+            y, s = view.scaling.duals(point) if self.settings.plain else (None, None)
+            return Result("user_limit", view.primal(point.x), y, s, reason)

@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
 from time import perf_counter
+from typing import Protocol
 
 from adamodel._typing import Array
-from adamodel.solvers.prepare.scaling import Scaling
 from adamodel.solvers.split import Point, SplitForm
 
 
 class Stop(Exception):
     """A limit was reached, or an observer asked to stop. The message says which."""
+
+
+class Units(Protocol):
+    """What a scaling offers to those who only look."""
+
+    gain: float
+    columns: Array
+    rows: Array
+
+    def unscaled(self, point: Point) -> Point: ...
+
+    def duals(self, point: Point) -> tuple[Array, Array]: ...
 
 
 @dataclass
@@ -23,7 +36,7 @@ class View:
 
     split: SplitForm
     primal: Callable[[Array], Array]
-    scaling: Scaling
+    scaling: Units
 
 
 class Progress:
@@ -31,9 +44,10 @@ class Progress:
 
     def __init__(self, monitor: Monitor, view: View, point: Point, stage: str) -> None:
         self._view, self._point, self.stage = view, point, stage  # the stage is "adaptive" or "polish"
-        self.iteration = monitor.iterations
+        self.iteration, self.steps = monitor.iterations, monitor.polish_iterations
         self.operator_calls, self.seconds = monitor.operator_calls, monitor.seconds
         self.error = monitor.error  # the last estimate of the relative error that `tol` bounds
+        self.finish = monitor.finish if stage == "polish" else None
         self.stepsize = float(point.stepsize) if stage == "adaptive" else float("nan")
 
     @cached_property
@@ -67,16 +81,52 @@ class Monitor:
         self.deadline = inf if time_limit is None else self.started + time_limit
         self.iterations = self.polish_iterations = self.operator_calls = 0
         self.error = inf
-        self.latest: tuple[View, Point] | None = None  # what is handed back if the solve is cut short
+        self.bound = -inf
+        self.finish: str | None = None  # the last one that ran
+        self.polish_seconds = 0.0
+        self._finishing = self._strayed = False
+        self.latest: tuple[View, Point] | None = None
+        self._best: tuple[float, View, Point] | None = None
         self._counted: tuple[SplitForm | None, int] = (None, 0)
 
     @property
     def seconds(self) -> float:
         return perf_counter() - self.started
 
-    def check_time(self) -> None:
-        if perf_counter() > self.deadline:
+    def has_time(self, microseconds: float) -> bool:
+        return self.deadline == inf or perf_counter() + 1e-6 * microseconds <= self.deadline
+
+    def check_time(self, microseconds: float = 0.0) -> None:
+        """Before a step, with its predicted price."""
+        if not self.has_time(microseconds):
             raise Stop("time_limit was reached")
+
+    @contextmanager
+    def finishing(self, name: str) -> Iterator[None]:
+        """Counts the time of a finish. One for a side problem may run inside another."""
+        if self._finishing:
+            yield
+            return
+        self.finish, self._finishing, started = name, True, perf_counter()
+        try:
+            yield
+        finally:
+            self._finishing = False
+            self.polish_seconds += perf_counter() - started
+
+    def measured(self, view: View, point: Point, error: float) -> None:
+        self.error = error
+        if self._best is None or self._best[1] is not view or not error > self._best[0]:
+            self._best = error, view, point
+
+    def proved(self, bound: float) -> None:
+        self.bound = max(self.bound, bound)
+
+    def kept(self) -> tuple[View, Point] | None:
+        """For a solve that is cut short: the last point, unless a finish has strayed from a better one."""
+        if self._strayed and self._best is not None and self._best[0] < self.error:
+            return self._best[1:]
+        return self.latest
 
     def check_limits(self) -> None:
         if self.iterations >= self.max_iters:
@@ -95,7 +145,7 @@ class Monitor:
             self._show(view, point, "polish")
 
     def _show(self, view: View, point: Point, stage: str) -> None:
-        self.latest = view, point
+        self.latest, self._strayed = (view, point), stage == "polish"
         if self.observers:
             split, before = self._counted
             calls = view.split.operator_calls

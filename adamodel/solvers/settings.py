@@ -13,7 +13,7 @@ METHOD_OPTIONS = ("gamma0", "t", "norm_A", "rule", "pi")  # those that only some
 @dataclass(frozen=True)
 class Settings:
     tol: float = 1e-6
-    polish: bool = True
+    polish: bool | str = True
     plain: bool = False
     gamma0: float | None = None
     t: float | None = None

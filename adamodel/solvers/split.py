@@ -196,6 +196,7 @@ class Point:
     """
 
     __slots__ = ("Ax", "Aty", "gradient", "norm_estimate", "origin", "stepsize", "x", "y", "z")
+    ready = True  # False where reading a field would take work, so that only an observer should
 
     def __init__(
         self,

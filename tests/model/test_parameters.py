@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import adamodel as am
 from adamodel.canon import assignment, canonical
 from adamodel.linops.base import LinOp
-from adamodel.solvers import memory
+from adamodel.solvers.prepare import memory
 
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(15, 6)), RANDOM.normal(size=15)

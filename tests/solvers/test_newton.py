@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-import adamodel as am
 from adamodel.linops.base import Matrix
 from adamodel.oracles.blocks import Block, BlockCurvature, BlockSum
 from adamodel.oracles.piecewise import PiecewiseLinear
@@ -14,7 +13,6 @@ from adamodel.solvers.linsys.dense import DenseSystem
 from adamodel.solvers.linsys.factors import cholesky
 from adamodel.solvers.linsys.iterative import IterativeSystem
 from adamodel.solvers.linsys.sparse import SparseSystem
-from adamodel.solvers.threads import scipy_openblas
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse", "banded", "iterative"])
@@ -60,21 +58,3 @@ def test_the_minimum_over_faces_is_a_fixed_point_of_the_prox(seed):
         x = faces.minimize(hessian, gradient, start, 1e-11, 500, lambda: None)
     assert g.prox(x - gradient - hessian @ (x - start), 1.0) == pytest.approx(x, abs=1e-8)
     assert faces.rise(start, x) == pytest.approx(g.value(x) - g.value(start))
-
-
-def test_scipy_gets_its_threads_back():
-    if (library := scipy_openblas()) is None:
-        pytest.skip("this SciPy has no OpenBLAS of its own")
-    count, usual, during = library.scipy_openblas_get_num_threads, library.scipy_openblas_get_num_threads(), []
-
-    def fail(state):
-        during.append(count())
-        raise KeyboardInterrupt
-
-    library.scipy_openblas_set_num_threads(2)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            am.Minimize(am.square(am.Variable() - 1)).solve(callback=fail)
-        assert (during, count()) == ([1], 2)
-    finally:
-        library.scipy_openblas_set_num_threads(usual)

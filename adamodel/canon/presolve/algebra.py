@@ -65,7 +65,9 @@ def without(linear: Linear, dropped: Array) -> Linear:
         return linear
     values = np.where(dropped[linear.rows.columns], 0.0, linear.rows.values)
     used = values.any(axis=0)
-    return Linear(linear.size, Rows(linear.rows.columns[:, used], values[:, used]) if used.any() else None, linear.pieces)
+    return Linear(
+        linear.size, Rows(linear.rows.columns[:, used], values[:, used]) if used.any() else None, linear.pieces
+    )
 
 
 def _core_sign(first: LinOp | None, second: LinOp | None) -> float:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from adamodel.linops.base import LinOp
@@ -11,13 +13,14 @@ from adamodel.oracles.blocks import Block
 from adamodel.solvers.linsys.banded import WIDEST_BAND, BandedSystem, bandwidth
 from adamodel.solvers.linsys.dense import DenseSystem
 from adamodel.solvers.linsys.iterative import IterativeSystem
-from adamodel.solvers.linsys.ldl import SparseSaddle
+from adamodel.solvers.linsys.ldl import PivotedSaddle, SparseSaddle
 from adamodel.solvers.linsys.reduced import DualSaddle, PrimalSaddle
 from adamodel.solvers.linsys.saddle import Pattern, Saddle
 from adamodel.solvers.linsys.sparse import SparseSystem
 from adamodel.solvers.linsys.system import LARGEST_COPY, System, offers_only_products
 from adamodel.solvers.linsys.whole import WholeSaddle
 
+LONGEST_PIVOTED = 1e5
 LONGEST_FACTOR = 5e6  # microseconds; a factorization cannot be interrupted, and this also bounds its memory
 
 
@@ -57,14 +60,26 @@ def cheapest_system(
     return iterative
 
 
-def cheapest_saddle(pattern: Pattern) -> Saddle | None:
+def steadiest_saddle(pattern: Pattern) -> Saddle | None:
+    """One that pivots, unless that would cost too much."""
+    whole = WholeSaddle(pattern)
+    if whole.microseconds > 2000 and SparseSaddle.entries(pattern) <= 3e5:
+        sparse = PivotedSaddle(pattern, {})
+        # A pivot can fall on any long row, and then the factor is dense from there on.
+        longest = int(np.diff(sparse.ldl.matrix.indptr).max())
+        if 5 * sparse.microseconds < min(whole.microseconds, LONGEST_PIVOTED) and longest**2 * sparse.ldl.size < 1e10:
+            return sparse
+    return whole if whole.microseconds <= LONGEST_PIVOTED else cheapest_saddle(pattern, {})
+
+
+def cheapest_saddle(pattern: Pattern, memory: dict[str, Any]) -> Saddle | None:
     """By predicted price, looking no further once a way is cheaper than the next could be. None if none fits."""
     best: Saddle = WholeSaddle(pattern)
     if best.microseconds > 350:
         best = min(best, PrimalSaddle(pattern), DualSaddle(pattern), key=lambda way: way.microseconds)
         entries = SparseSaddle.entries(pattern)
         if entries <= LARGEST_COPY and 150 + 0.03 * entries < best.microseconds:
-            sparse = SparseSaddle(pattern)
+            sparse = SparseSaddle(pattern, memory)
             if sparse.microseconds < best.microseconds:
                 best = sparse
     return best if best.microseconds <= LONGEST_FACTOR else None

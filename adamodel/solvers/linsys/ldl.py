@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array, Explicit
+from adamodel.linops.arrays import scale_explicit
 from adamodel.solvers.linsys.fill import Fill, bounded_fill
-from adamodel.solvers.linsys.saddle import Pattern, Saddle, Weights
+from adamodel.solvers.linsys.saddle import Pattern, Saddle, Weights, pivoting_units
 
 WIDEST_BLOCK = 10  # a wider cone with two spikes takes two extra unknowns instead of a dense block
 
@@ -25,11 +26,11 @@ class Ldl:
         labels = np.concatenate((np.arange(len(low)), apart))
         places = np.concatenate((high, low[apart])), np.concatenate((low, high[apart]))
         whole = sp.coo_array((labels, places), shape=(size, size)).tocsr()
-        self._sources = whole.data
+        self.sources = whole.data
         self.matrix = sp.csr_array((np.ones(whole.nnz), whole.indices, whole.indptr), shape=whole.shape)
         lines = np.repeat(np.arange(size), np.diff(whole.indptr))
         kept = whole.indices <= lines  # the rows of the lower triangle are the columns of the upper one
-        self._upper_sources = self._sources[kept]
+        self._upper_sources = self.sources[kept]
         starts = np.append(0, np.cumsum(np.bincount(lines[kept], minlength=size)))
         self._upper = sp.csc_matrix((np.ones(len(low)), whole.indices[kept], starts), shape=whole.shape)
         self._diagonal = starts[1:] - 1
@@ -43,7 +44,7 @@ class Ldl:
         """Of the matrix with `shifts` added to its diagonal. `matrix` holds it without them."""
         import qdldl
 
-        values.take(self._sources, out=self.matrix.data)
+        values.take(self.sources, out=self.matrix.data)
         values.take(self._upper_sources, out=self._upper.data)
         self._upper.data[self._diagonal] += shifts
         try:
@@ -74,7 +75,7 @@ class SparseSaddle(Saddle):
         own = 0 if pattern.P is None else pattern.P.size / 2
         return pattern.A.nnz + own + cones + blocks + sum(pattern.A.shape)
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, memory: dict[str, Any]) -> None:
         super().__init__(pattern)
         width, order = self.width, self.width + self.height
         rows, columns, fixed = [width + pattern.lines], [pattern.A.indices], [pattern.A.data]
@@ -101,7 +102,10 @@ class SparseSaddle(Saddle):
         self._extra = np.zeros(order - width - self.height)
         self._values = np.zeros(sum(map(len, rows)))
         self._values[: self._fixed] = np.concatenate(fixed)
-        self.ldl = Ldl(order, np.concatenate(rows), np.concatenate(columns))
+        places = np.concatenate(rows), np.concatenate(columns)
+        if "places" not in memory or not all(map(np.array_equal, places, memory["places"])):
+            memory["ldl"], memory["places"] = Ldl(order, *places), places
+        self.ldl: Ldl = memory["ldl"]
 
     @property
     def microseconds(self) -> float:  # type: ignore[override]
@@ -122,12 +126,18 @@ class SparseSaddle(Saddle):
             parts += [np.tile(-size, cone.width), (np.sqrt(size * (stretch - 1)) * long).ravel()]
             parts += [(np.sqrt(size * (1 - 1 / stretch)) * short).ravel(), np.repeat([1.0, -1.0], cone.count)]
         np.concatenate(parts, out=self._values[self._fixed :])
-        return self.ldl.factor(self._values, np.concatenate((shifts, self._extra)))
+        return self._factor(np.concatenate((shifts, self._extra)))
+
+    def _factor(self, shifts: Array) -> bool:
+        return self.ldl.factor(self._values, shifts)
+
+    def _substitute(self, rhs: Array) -> Array:
+        return self.ldl.solve(rhs)
 
     def substitute(self, rhs: Array) -> Array:
         if not len(self._extra):
-            return self.ldl.solve(rhs)
-        return self.ldl.solve(np.concatenate((rhs, self._extra)))[: len(rhs)]
+            return self._substitute(rhs)
+        return self._substitute(np.concatenate((rhs, self._extra)))[: len(rhs)]
 
     def product(self, vector: Array) -> Array:
         if not len(self._extra):
@@ -137,6 +147,29 @@ class SparseSaddle(Saddle):
         padded = np.concatenate((vector, self._extra))
         padded[order:] = -(matrix @ padded)[order:] * matrix.data[matrix.indptr[order + 1 :] - 1]
         return (matrix @ padded)[:order]
+
+
+class PivotedSaddle(SparseSaddle):
+    """The same matrix by an LU factor with pivoting, for when no regularization is both small and stable enough."""
+
+    regularization, pivots = 1e-15, True
+
+    def _factor(self, shifts: Array) -> bool:
+        from scipy.sparse.linalg import splu
+
+        matrix = self.ldl.matrix
+        self._values.take(self.ldl.sources, out=matrix.data)
+        self._units = pivoting_units(matrix.diagonal(), shifts, self.regularization)
+        scaled = scale_explicit(sp.csr_array(matrix + sp.diags_array(shifts)), self._units, self._units).T
+        scaled.indices, scaled.indptr = scaled.indices.astype(np.intc), scaled.indptr.astype(np.intc)
+        try:
+            self._lu = splu(scaled, permc_spec="COLAMD", diag_pivot_thresh=0.1)
+        except RuntimeError:  # exactly singular
+            return False
+        return True
+
+    def _substitute(self, rhs: Array) -> Array:
+        return self._units * self._lu.solve(self._units * rhs)
 
 
 def _is_expanded(cone: Any) -> bool:

@@ -105,6 +105,7 @@ class Saddle:
 
     microseconds: float  # the predicted price of a factor and of the solves that follow it
     regularization = 1e-11
+    pivots = False
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
@@ -148,6 +149,11 @@ class Saddle:
             if (best := found)[1] <= TOLERABLE_MISS:
                 break
         return best
+
+
+def pivoting_units(diagonal: Array, shifts: Array, regularization: float) -> Array:
+    """Pivoting compares entries, so it needs each unknown in its own units, and no huge weight on the diagonal."""
+    return np.maximum(np.abs(diagonal), np.abs(shifts) / regularization) ** -0.5
 
 
 def refined(

@@ -9,12 +9,12 @@ from scipy.linalg import lapack
 
 from adamodel._typing import Array
 from adamodel.linops.arrays import as_dense
-from adamodel.solvers.linsys.saddle import Pattern, Saddle, Weights
+from adamodel.solvers.linsys.saddle import Pattern, Saddle, Weights, pivoting_units
 from adamodel.solvers.linsys.system import MICROSECONDS_PER_BLOCKED_OPERATION
 
 
 class WholeSaddle(Saddle):
-    regularization = 1e-15
+    regularization, pivots = 1e-15, True
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
@@ -43,8 +43,7 @@ class WholeSaddle(Saddle):
         flat[::stride][width : width + len(weights.rows)] = -weights.rows
         for cone, places in zip(self.pattern.cones, self._cones, strict=True):
             flat[places] = -cone.matrices()
-        # Pivoting compares entries, so a huge weight must not make its whole row look large.
-        self._units = np.maximum(np.abs(flat[::stride]), 1.0) ** -0.5
+        self._units = pivoting_units(flat[::stride], shifts, self.regularization)
         scaled = matrix * self._units * self._units[:, None]
         scaled.ravel()[::stride] += shifts * self._units**2
         self._factor, self._pivots, failure = lapack.dgetrf(scaled.T, overwrite_a=True)

@@ -30,12 +30,12 @@ def _edge_directions(block: Block, at: Array, distance: float) -> Array | None:
     return direction * (outside if block.oracle.entrywise else outside[:, None])
 
 
-def with_margins(split: SplitForm, scaled: SplitForm, point: Point, allowance: float, tol: float) -> SplitForm:
-    """`split` with margins that raise the objective of `scaled` by about `allowance` at most."""
-    sides = ((split.g, scaled.g, point.x, point.s), (split.h, scaled.h, point.z, point.y))
-    edges = [[_edge_directions(block, at, 10 * tol) for block in function.blocks] for _, function, at, _ in sides]
+def with_margins(split: SplitForm, point: Point, allowance: float, tol: float) -> SplitForm:
+    """The scaled problem `split`, with margins that raise its objective by about `allowance` at most."""
+    sides = ((split.g, point.x, point.s), (split.h, point.z, point.y))
+    edges = [[_edge_directions(block, at, 10 * tol) for block in function.blocks] for function, at, _ in sides]
     pressure = 0.0
-    for (_, function, _, multiplier), directions in zip(sides, edges, strict=True):
+    for (function, _, multiplier), directions in zip(sides, edges, strict=True):
         for block, direction in zip(function.blocks, directions, strict=True):
             if direction is not None:
                 pressure += float(np.abs(multiplier[block.place]) @ (direction != 0).ravel())

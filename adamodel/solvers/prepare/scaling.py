@@ -99,22 +99,22 @@ def curvature_diagonal(f: Smooth, loss_curvature: Array | None = None) -> Array:
     return diagonal
 
 
-def level_slopes(h: BlockSum, z: Array, reach: float) -> Array:
-    """For each row of a scaled h, 1; but on the level of an epigraph that is badly scaled near z, the slope there.
+def level_slopes(h: BlockSum) -> Array:
+    """For each row of a scaled h, 1; but on the level of an epigraph that is badly scaled near zero, the slope there.
 
     A barrier is steep at its edge and a square is flat at its bottom, whatever the units. So a slope counts only as
-    far as it also holds at a distance `reach` to either side.
+    far as it also holds at a distance 1 to either side.
     """
     slopes = np.ones(h.size)
     for block in h.blocks:
         if not block.oracle.level_entries:
             continue
-        u, own = block.argument(z)[:, :-1], np.ones(block.shape)
+        u, own = block.argument(np.zeros(h.size))[:, :-1], np.ones(block.shape)
         logs = np.log(block.oracle.slope(u))  # type: ignore[attr-defined]
         if not (np.abs(logs) < np.log(STALE_SLOPE)).all():
-            probes = [logs, *(np.log(block.oracle.slope(u + side * reach * block.scale)) for side in (1, -1))]  # type: ignore[attr-defined]
+            probes = [logs, *(np.log(block.oracle.slope(u + side * block.scale)) for side in (1, -1))]  # type: ignore[attr-defined]
             # An exponential's tail is flat in any units, so a small slope must hold near the origin too.
-            central = np.log(block.oracle.slope(np.broadcast_to(reach * np.abs(block.scale), u.shape)))  # type: ignore[attr-defined]
+            central = np.log(block.oracle.slope(np.broadcast_to(np.abs(block.scale), u.shape)))  # type: ignore[attr-defined]
             agreed = np.clip(0.0, np.fmin.reduce(probes), np.fmax.reduce([*probes, central]))
             own[:, -1:] = np.where((np.abs(agreed) > np.log(STALE_SLOPE)) & (np.abs(agreed) < 200), np.exp(agreed), 1.0)
             slopes[block.place] = own.ravel()
@@ -131,18 +131,16 @@ def level_ratios(h: BlockSum, rows: Array) -> Array:
     return ratios
 
 
-def balance(split: SplitForm, diagonal: Array, slopes: Array, by_logarithms: bool = False) -> Scaling:
+def balance(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
     """Equilibrate A and the curvature `diagonal` of f. This is the part that reads the data."""
     if split.has_h:
-        return _equilibrate(split, diagonal, slopes, by_logarithms)
+        return _equilibrate(split, diagonal, slopes)
     return Scaling(_inverse_roots(split.g.row_means(diagonal), None), np.ones(0))
 
 
-def normalized(balanced: Scaling, split: SplitForm, diagonal: Array, stretch: float = 1.0) -> Scaling:
-    """Bring typical entries of x and y near 1. `stretch` corrects the guess at the size of x."""
-    primal = stretch * _typical_primal(
-        split, np.where(balanced.empty_rows, 0.0, balanced.rows), balanced.columns, diagonal
-    )
+def normalized(balanced: Scaling, split: SplitForm, diagonal: Array) -> Scaling:
+    """Bring typical entries of x and y near 1."""
+    primal = _typical_primal(split, np.where(balanced.empty_rows, 0.0, balanced.rows), balanced.columns, diagonal)
     rows, columns = np.where(balanced.empty_rows, 1.0, balanced.rows / primal), balanced.columns * primal
     return Scaling(columns, rows, 1 / _typical_slope(split, rows, columns, diagonal))
 
@@ -156,13 +154,13 @@ def _inverse_roots(squares: Array, otherwise: float | None = 1.0) -> Array:
     return 1 / np.sqrt(np.where(present, squares, filler))
 
 
-def _equilibrate(split: SplitForm, diagonal: Array, slopes: Array, by_logarithms: bool) -> Scaling:
+def _equilibrate(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
     """Alternate between unit rows and unit columns, in the 2-norm, which needs only products with the squares."""
     A, curved = split.A, bool(diagonal.any())
     rows, columns = 1 / slopes, np.ones(split.size)
     column_squares = A.squared_adjoint(rows * rows)
-    if by_logarithms or _is_uneven(column_squares) or _is_uneven(rows * rows * A.squared_forward(columns)):
-        columns = _log_balanced_columns(split, diagonal, 2000 if by_logarithms else 100)
+    if _is_uneven(column_squares) or _is_uneven(rows * rows * A.squared_forward(columns)):
+        columns = _log_balanced_columns(split, diagonal, 100)
         columns = np.exp(split.g.row_means(np.log(columns)))
     for _ in range(PASSES if A.entries < 1e6 else 2):
         rows = rows * _inverse_roots(split.h.row_means(rows * rows * A.squared_forward(columns * columns)))

@@ -35,17 +35,27 @@ class Whitening:
     basis: Array
     split: SplitForm
 
-    def forward(self, w: Array) -> Array:
+    def primal(self, w: Array) -> Array:
         x = w.copy()
         x[self.free] = self.origin + self.basis @ w[self.free]
         return x
 
-    def backward(self, x: Array) -> Array:
+    def direction(self, w: Array) -> Array:
+        x = w.copy()
+        x[self.free] = self.basis @ w[self.free]
+        return x
+
+    def reduce(self, x: Array, y: Array) -> tuple[Array, Array]:
         w = x.copy()
         if x[self.free].any():
             lengths = np.linalg.norm(self.basis, axis=1)
             w[self.free] = np.linalg.solve(self.basis / lengths[:, None], (x[self.free] - self.origin) / lengths)
-        return w
+        return w, y
+
+    def multipliers(self, y: Array, s: Array) -> tuple[Array, Array]:
+        s = s.copy()
+        s[self.free] = 0.0
+        return y, s
 
 
 def free_unknowns(split: SplitForm) -> Array:

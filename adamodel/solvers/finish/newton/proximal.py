@@ -6,7 +6,7 @@ where the method of multipliers would pass over the data for each guess.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from adamodel._typing import Array
 from adamodel.oracles.blocks import BlockCurvature
 from adamodel.solvers.finish.newton.faces import Faces
 from adamodel.solvers.finish.newton.search import line_search
+from adamodel.solvers.finish.protocol import Finish, Found
 from adamodel.solvers.linsys.dense import DenseSystem
 from adamodel.solvers.linsys.system import LARGEST_DENSE, MICROSECONDS_PER_BLOCKED_OPERATION
 from adamodel.solvers.monitor import Monitor
@@ -24,7 +25,9 @@ DAMPING = 1e-3  # the ridge on the Hessian, as a share of the residual over the 
 MOST_FACTORIZATIONS = 60  # for one model
 
 
-class ProximalNewton:
+class ProximalNewton(Finish):
+    name = "newton"
+
     @staticmethod
     def applies(split: SplitForm) -> bool:
         f = split.f
@@ -44,7 +47,7 @@ class ProximalNewton:
         factorizations = 8 * (30 + 4e-3 * free**2 + MICROSECONDS_PER_BLOCKED_OPERATION * free**3 / 3)
         return 100 + self.system.matrix_microseconds / 2 + 2 * self.f.microseconds() + factorizations
 
-    def rounds(self, start: Point, monitor: Monitor) -> Iterator[tuple[Point, int]]:
+    def run(self, start: Point, monitor: Monitor, measure: Callable[[Point], float], tol: float) -> Iterator[Found]:
         """Yield the point after each step."""
         f, faces, point = self.f, self.faces, start
         while faces.factorizations < 5 * MOST_FACTORIZATIONS:
@@ -58,7 +61,7 @@ class ProximalNewton:
             x, gradient = reached, f.gradient(reached)
             least, most = faces.subgradients(x)
             point = Point(x, x + np.minimum(np.maximum(-gradient, least), most), 1.0, gradient)
-            yield point, 1
+            yield Found(point, 1)
 
     def _hessian(self, point: Point) -> Array:
         """With a ridge that vanishes with the residual, since the data may have dependent columns."""

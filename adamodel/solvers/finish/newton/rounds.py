@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import islice
 from math import inf, isfinite, sqrt
 from typing import Any
 
 from adamodel._typing import Array
 from adamodel.solvers.finish.newton.search import line_search
 from adamodel.solvers.finish.newton.sides import Side
+from adamodel.solvers.finish.protocol import Finish, Found
+from adamodel.solvers.linsys.iterative import IterativeSystem
 from adamodel.solvers.monitor import Monitor
 from adamodel.solvers.split import Point
 
 FIRST_PENALTY, LARGEST_PENALTY = 20.0, 1e9
+STIFF_PENALTY = 1e4  # for a start that is near the answer
 INNER_ACCURACY = 0.3  # of the change that the round makes to the multipliers
 MOST_STEPS = 40  # in one round
 PROXIMAL_WEIGHT = 0.1  # of the pull towards the round's start, over the penalty
@@ -94,20 +98,32 @@ class Subproblem:
         return length * _norm(direction) > 1e-16 * _norm(self.u)
 
 
-class Multipliers:
+class Multipliers(Finish):
     """The method on one side, as the driver sees it."""
 
+    name = "newton"
+
     def __init__(self, side: Side) -> None:
-        self.side, self.microseconds = side, side.microseconds
+        self.side, self.factors = side, not isinstance(side.system, IterativeSystem)
         self.steps = 30 if side.split.has_h else 12 if side.split.g.blocks else 5
 
-    def rounds(self, start: Point, monitor: Monitor) -> Iterator[tuple[Point, int]]:
-        return rounds(self.side, start, monitor)
+    def microseconds(self) -> float:
+        return self.side.microseconds()
+
+    def run(self, start: Point, monitor: Monitor, measure: Callable[[Point], float], tol: float) -> Iterator[Found]:
+        return rounds(self.side, start, monitor, STIFF_PENALTY if self.is_near else FIRST_PENALTY)
+
+
+class Completion(Multipliers):
+    """Finds the multipliers of a given x, and gives up if x has to move."""
+
+    def run(self, start: Point, monitor: Monitor, measure: Callable[[Point], float], tol: float) -> Iterator[Found]:
+        return islice(rounds(self.side, start, monitor, STIFF_PENALTY, leash=1e-2), 6)
 
 
 def rounds(
     side: Side, start: Point, monitor: Monitor, penalty: float = FIRST_PENALTY, leash: float = inf
-) -> Iterator[tuple[Point, int]]:
+) -> Iterator[Found]:
     """Yield the point after each round, and the Newton steps that the round took.
 
     It gives up once the unknown is further from its start than `leash` times its size.
@@ -122,7 +138,7 @@ def rounds(
         problem = Subproblem(side, u, p, q, penalty * weight, PROXIMAL_WEIGHT * weight / gentleness)
         steps, stuck, before = 0, False, _norm(problem.gradient)
         while steps < MOST_STEPS:
-            monitor.check_time()
+            monitor.check_time(side.system.microseconds)
             steps += 1
             monitor.polish_iterations += 1
             stuck = not problem.step(0.03)
@@ -134,7 +150,7 @@ def rounds(
             if stuck or size <= max(INNER_ACCURACY * problem.progress(weight), noise):
                 break
             before = size
-        yield side.point(problem.u, problem.own, problem.mapped, problem.sigma), steps
+        yield Found(side.point(problem.u, problem.own, problem.mapped, problem.sigma), steps)
         u = problem.u
         if steps < MOST_STEPS:
             p, q = problem.own[0], problem.mapped[0]

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from adamodel._typing import Array
 from adamodel.linops.base import LinOp
 from adamodel.solvers.prepare import whitening
-from adamodel.solvers.prepare.scaling import Scaling, balance, curvature_diagonal, nominal_curvature
+from adamodel.solvers.prepare.scaling import (
+    Scaling,
+    balance,
+    curvature_diagonal,
+    level_ratios,
+    level_slopes,
+    nominal_curvature,
+    normalized,
+)
 from adamodel.solvers.prepare.whitening import FreeColumns, Whitening
 from adamodel.solvers.split import SplitForm
 
@@ -26,8 +36,37 @@ class Memory:
     def __init__(self) -> None:
         self._balance: tuple[Array, Array, Scaling] | None = None
         self._gram: tuple[Array, Array, Array, Array] | None = None
+        self._levelled: Scaling | None = None
         self._free: FreeColumns | None = None
-        self.whitened: Memory | None = None  # for the problem in the new basis
+        self._rewritten: tuple[tuple[Any, ...], Memory] | None = None
+        self.presolve: dict[str, Any] = {}
+        self.systems: dict[str, Any] = {}  # analyses and factors, which their users check before they trust them
+
+    def for_rewritten(self, split: SplitForm) -> Memory:
+        """The memory of the problem that this one's was rewritten to."""
+        layout = (
+            split.A if split.has_h else split.size,
+            split.f.B,
+            split.f.Q,
+            [b.size for b in split.g.blocks if b.ties_scales],
+        )
+        if self._rewritten is None or self._rewritten[0] != layout:
+            self._rewritten = layout, Memory()
+        return self._rewritten[1]
+
+    def scaling(self, split: SplitForm) -> Scaling:
+        """The level of an epigraph is scaled by the slope of its function at a typical point."""
+        is_new = self._levelled is not self.balance(split)[0]
+        balanced, diagonal = self.balance(split)
+        scaling = normalized(balanced, split, diagonal)
+        if is_new and any(block.oracle.level_entries for block in split.h.blocks):
+            slopes = level_slopes(split.h.rescaled(1 / scaling.rows, scaling.gain))
+            if (slopes != 1).any():
+                assert self._balance is not None
+                balanced = balance(split, diagonal, slopes * level_ratios(split.h, scaling.rows))
+                self._balance, scaling = (*self._balance[:2], balanced), normalized(balanced, split, diagonal)
+        self._levelled = balanced
+        return scaling
 
     def balance(self, split: SplitForm) -> tuple[Scaling, Array]:
         """The equilibration, and the curvature diagonal of f."""
@@ -46,15 +85,11 @@ class Memory:
         if not whitening.applies(split, free):
             return None
         if self._free is None or not np.array_equal(self._free.free, free):
-            self._free, self.whitened = FreeColumns(split, balanced, free), Memory()
+            self._free = FreeColumns(split, balanced, free)
             if len(free) == split.size and not split.has_h:
                 unscaled, every = np.ones(split.size), np.ones(split.size, dtype=bool)
                 self._gram = self._free.weights**2, unscaled, every, self._free.gram
         return whitening.whiten(split, self._free)
-
-    def remember(self, balanced: Scaling) -> None:
-        assert self._balance is not None
-        self._balance = (*self._balance[:2], balanced)
 
     def gram(self, weights: Array, columns: Array, kept: Array, part: LinOp) -> Array:
         """partᵀ diag(weights) part, where `part` is the columns `kept` of the data, scaled by `columns`."""

@@ -11,8 +11,8 @@ from adamodel._typing import Array
 from adamodel.oracles.blocks import BlockSum
 from adamodel.oracles.piecewise import PiecewiseLinear
 from adamodel.solvers.driver import Checked, Driver
-from adamodel.solvers.memory import Memory
 from adamodel.solvers.monitor import View
+from adamodel.solvers.prepare.memory import Memory
 from adamodel.solvers.prepare.scaling import Scaling
 from adamodel.solvers.split import Point, Smooth, SplitForm
 from adamodel.solvers.verdicts.optimality import Optimality
@@ -56,13 +56,18 @@ def applies(split: SplitForm) -> bool:
 class WorkingSets:
     """Gives checked points of the whole problem, as `driver` would, each from a solve of a smaller one."""
 
-    def __init__(self, driver: Driver, judge: Optimality, memory: Memory) -> None:
+    def __init__(self, driver: Driver, memory: Memory) -> None:
         assert driver.view is not None
-        self.driver, self.judge, self.memory, self.view, self.split = driver, judge, memory, driver.view, driver.split
-        self.resting = resting_entries(self.split.g)
+        self.driver, self.memory, self.view, self.split = driver, memory, driver.view, driver.split
+        self.resting, self._on_sets, self._urged = resting_entries(self.split.g), True, 0
+
+    def urge(self, at_any_price: bool = False) -> bool:
+        """A proof needs more digits, which are cheap on a small problem."""
+        self._urged += 1
+        return self._on_sets or self.driver.urge(at_any_price)
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:
-        split, driver, tol = self.split, self.driver, self.judge.tol
+        split, driver, tol = self.split, self.driver, self.driver.settings.tol
         assert split.f.B is not None
         kept, size = np.zeros(split.size, dtype=bool), max(FIRST_SET, min(split.f.B.shape) // 20)
         gradient, error, target, spent, setbacks = split.f.gradient(x), 1.0, 1.0, 0.0, 0
@@ -79,15 +84,17 @@ class WorkingSets:
             elif target > 0.5 * tol:
                 target = 0.5 * tol
             else:  # the small problem passed and the whole did not, by rounding or by a different idea of size
-                target, setbacks = target * min(0.1, 0.5 * tol / error), setbacks + 1
+                target, setbacks = target * min(1e-3 if self._urged else 0.1, 0.5 * tol / error), setbacks + 1
             checked = self._solve(small, kept, x[kept], target)
             spent += checked.microseconds + split.microseconds()
             if checked.error > target:
                 break
-            point = self._whole_point(checked.point, kept)
+            assert isinstance(checked.evidence, Point)
+            point = self._whole_point(checked.evidence, kept)
             x, gradient, error = point.x, point.gradient, driver.check(point)
-            yield Checked(point, error, False, spent)
+            yield Checked(point, error, None, spent)
             driver.monitor.check_limits()
+        self._on_sets, driver.spent = False, spent
         yield from driver.points(x, y)
 
     def _rank(self, gradient: Array) -> Array:
@@ -126,11 +133,15 @@ class WorkingSets:
         )
         judge = Optimality(small, target, scaling.gain)
         inner = Driver(small, driver.method, replace(driver.settings, tol=target), judge.error, driver.monitor, view)
-        if driver.monitor.polish_iterations:  # the last set needed the polish, and this one starts near its answer
+        inner.finishes.barrier = None  # its points have no exact subgradients to carry over
+        if (
+            driver.monitor.polish_iterations or self._urged
+        ):  # the last set needed the polish, and this one starts near its answer
             inner.warm_up = 1
         for checked in inner.points(x, np.zeros(0)):
-            diverging = not np.abs(checked.point.x).max() < 1e12
-            if checked.error <= target or checked.failed_polishes or diverging:
+            assert isinstance(checked.evidence, Point)
+            diverging = not np.abs(checked.evidence.x).max() < 1e12
+            if checked.error <= target or inner.finishes.failures or diverging:
                 break
         return checked
 

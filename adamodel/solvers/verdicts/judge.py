@@ -1,0 +1,74 @@
+"""How far a point is from optimal: by estimate, which steers the methods, and by proof, which gives the status."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from adamodel._typing import Numbers
+from adamodel.solvers.evidence import SETTLED, Bracketed, largest
+from adamodel.solvers.split import Point, SplitForm
+from adamodel.solvers.verdicts.bound import Bounds
+from adamodel.solvers.verdicts.optimality import Optimality
+
+ZERO = 1e-14  # of the objective's typical size: a gap below this is rounding
+SUSPICIOUS = 0.1  # an entry of the residual that is this large beside its own terms may hide a long, flat way down
+
+
+class Proof(NamedTuple):
+    error: float  # relative; infinite where nothing is proved
+    bound: float
+    objective: float
+    size: float
+
+
+class Judge:
+    """For points of a scaled problem. `gain` and `rows` are what 1 in the user's units became."""
+
+    def __init__(self, split: SplitForm, tol: float, gain: float, rows: Numbers, may_be_infeasible: bool) -> None:
+        self.split, self.tol, self.user_rows = split, tol, rows
+        self.estimate, self.bounds = Optimality(split, tol, gain, rows), Bounds(split, may_be_infeasible)
+
+    def error(self, point: Point) -> float:
+        return self.proof(point, 1e-6).error if isinstance(point, Bracketed) else self.estimate.error(point)
+
+    def proof(self, point: Point, exactness: float, last_resort: bool = False) -> Proof:
+        estimate = self.estimate
+        estimate.measure_objective(point)
+        objective, size = estimate.objective, estimate.objective_size
+        # A tiny optimum must be right relatively. Only one that cannot be told from zero borrows a size.
+        strict = min(size, max(abs(objective), ZERO / self.tol))
+        if isinstance(point, Bracketed):
+            bound = max(point.bound if point.dual_flaw <= exactness else -inf, self.bounds.least)
+            feasible = point.primal_flaw <= exactness or not self.bounds.may_be_infeasible
+            bound, misses = bound if feasible else -inf, self._row_error(point)
+        elif self.bounds.primal_flaw(point, estimate.hard) <= exactness:
+            bound, misses = self.bounds.lower(point, exactness, objective - self.tol * strict), 0.0
+        else:
+            bound, misses = -inf, 0.0
+        if not (last_resort or exactness >= SETTLED) or not bound - ZERO <= 0 <= objective + self.tol * size:
+            size = strict
+        # Missing a constraint can put the objective below the optimum, by about its multiplier times the miss.
+        below = float(np.abs(point.y * point.primal_residual()) @ estimate.hard)
+        gap = max(objective - bound, bound - objective + below, below) - 4e-16 * abs(objective)
+        error = max(gap / size, misses)
+        return Proof(error if error < inf else inf, min(bound, objective), objective, size)
+
+    def _row_error(self, point: Point) -> float:
+        """Beside the terms of each row, and no more leniently than in the user's own units."""
+        if not self.estimate.any_hard:
+            return 0.0
+        split, size = self.split, np.abs(point.z)
+        terms = split.h.row_means(np.maximum(np.sqrt(split.A.squared_forward(point.x * point.x)), size))
+        terms = np.maximum(terms, max(1e-2 * min(largest(point.x), 1.0), 1e-4))
+        in_user_units = np.maximum(np.maximum(size, self.user_rows), 1e-12 / self.tol * terms)
+        return largest(point.primal_residual() * self.estimate.hard / np.minimum(terms, in_user_units))
+
+    def is_suspicious(self, point: Point) -> bool:
+        """Whether the estimate has passed over an entry that is not small at all, beside its own terms."""
+        linear = self.split.f.linear
+        if linear is None:
+            return False
+        return bool(((self.bounds.dual_flaws(point, point.dual_residual()) > SUSPICIOUS) & (linear != 0)).any())
