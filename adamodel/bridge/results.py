@@ -24,7 +24,8 @@ def hand_back(translation: Translation, source: Any, translating: float) -> None
         settings.SOLVE_TIME: stats.solve_time,
         settings.SETUP_TIME: translating + stats.setup_time,
         settings.NUM_ITERS: stats.num_iters,
-        settings.EXTRA_STATS: {"polish_iters": stats.polish_iters, "message": twin.message, "history": twin.history},
+        settings.EXTRA_STATS: {name: getattr(stats, name) for name in ("polish_iters", "finish", "bound")}
+        | {"message": twin.message, "history": twin.history},
     }
     primal = {} if twin.status in (INFEASIBLE, UNBOUNDED) else _primal(translation, source)
     solution = translation.solution = Solution(twin.status, twin.value, primal, _dual(translation, source), attributes)

@@ -185,6 +185,7 @@ class Search:
             perf_counter() - self.started - setup,
             next((one.finish for one in reversed(stats) if one.finish), None),
             sum(one.polish_time for one in stats),
+            self.family.sense * min(bracket.low, bracket.high) if bracket.low > -inf and not self.infeasible else None,
         )
         if self.infeasible is not None:
             return _infeasible(outer, self.infeasible._conflict, self.family.origins)

@@ -45,6 +45,8 @@ class Rewritten:
         rewriting.duals_back()
         outer.status, outer.value, outer.message = inner.status, rewriting.value_back(inner.value), inner.message
         outer.solver_stats, outer.history = inner.solver_stats, inner.history
+        if inner.solver_stats is not None and inner.solver_stats.bound is not None:
+            outer.solver_stats = replace(inner.solver_stats, bound=rewriting.value_back(inner.solver_stats.bound))
         if inner.status == INFEASIBLE:
             name_conflict(outer, inner._conflict, rewriting.origins)
             outer._certificate = self._certificate(outer.constraints)

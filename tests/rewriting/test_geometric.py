@@ -130,6 +130,7 @@ def test_values_and_duals_match_cvxpy():
     ours, theirs = box(am, 100), box(cvxpy, 100)
     assert ours.is_dgp() and ours.is_dpp("dgp") and not ours.is_dcp()
     assert ours.solve(gp=True) == pytest.approx(theirs.solve(gp=True), rel=1e-5)
+    assert ours.solver_stats.bound is None or ours.solver_stats.bound == pytest.approx(ours.value, rel=1e-4)
     for name, variable in ours.var_dict.items():
         assert variable.value == pytest.approx(theirs.var_dict[name].value, rel=1e-4)
     assert_allclose([c.dual_value for c in ours.constraints], [c.dual_value for c in theirs.constraints], atol=1e-4)
@@ -154,7 +155,7 @@ def test_no_answer():
     x, y = am.Variable(name="x", pos=True), am.Variable(name="y", pos=True)
     problem = am.Problem(am.Minimize(x * y), [x * y >= 2, x <= 1, y <= 1])
     assert problem.solve(gp=True) == np.inf and problem.status == "infeasible"
-    assert x.value is None
+    assert "`x * y >= 2`" in problem.message and x.value is None
     problem = am.Problem(am.Minimize(x / y), [x <= 1])
     assert problem.solve(gp=True) == 0 and problem.status == "unbounded"
 

@@ -152,7 +152,7 @@ def test_parameters_and_wrong_guesses():
 def test_an_infeasible_model_names_the_users_constraints():
     x = am.Variable(name="x")
     problem = solved(am.Minimize(am.floor(x)), [am.ceil(x) >= 3, x <= 1])
-    assert problem.status == "infeasible" and x.value is None
+    assert problem.status == "infeasible" and "`ceil(x) >= 3`" in problem.message and x.value is None
 
 
 def test_what_cannot_be_settled_is_not_optimal():
