@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from adamodel._typing import Array, Shape
 from adamodel.analysis.slopes import power_of_two
+from adamodel.atoms.losses import Labels
 from adamodel.atoms.matrix import InverseRoot
 from adamodel.atoms.quadratic import SquareRoot
 from adamodel.expressions.arithmetic import Add, Divide
@@ -58,6 +59,8 @@ def _jacobian(node: Expression, values: Sequence[Any], position: int) -> LinOp:
         return entrywise(-densified(values[0]) / densified(values[1]) ** 2, shape, node.shape)
     if isinstance(node, LinearOperation):
         return linear_part(node, values, position)
+    if isinstance(node, Labels):  # they have no nearby values to move to
+        return entrywise(0.0, shape, node.shape)
     if isinstance(node, SquareRoot | InverseRoot):
         return _of_factor(node, densified(node.evaluate(values)))
     return _by_differences(node, [densified(value) for value in values], position)

@@ -120,12 +120,12 @@ class Sensitivity:
         b = flat([moved.get(id(piece.rows), np.zeros(piece.u.size)) for piece in self.pieces])
         # The gradient is linear in each array of data, or in its reciprocal, so a difference is all but exact.
         data = {id(n): moved[id(n)].reshape(n.shape) for n in self.by_data.order if n.fixed and id(n) in moved}
-        data = {key: change for key, change in data.items() if change.any()}
+        held, data = {key: values[key] for key in data}, {key: change for key, change in data.items() if change.any()}
         ratios = [(np.abs(densified(values[key])).max() or 1.0) / np.abs(change).max() for key, change in data.items()]
         length, ends = 1e-5 * min([ratio for ratio in ratios if ratio < np.inf], default=1.0), []
         for side in (length, -length):
             given = {key: densified(values[key]) + side * change for key, change in data.items()}
-            ends.append(self._lagrangian_gradient(self.by_unknowns.at(self.solution | self.data | given)))
+            ends.append(self._lagrangian_gradient(self.by_unknowns.at(self.solution | self.data | held | given)))
         e = {id(piece): np.zeros(piece.u.shape) for piece in self.pieces}
         for piece, setting in self.settings:
             change = moved[id(setting)].reshape(setting.shape)

@@ -11,7 +11,9 @@ from adamodel._typing import Array
 from adamodel.analysis.chain import require_plain
 from adamodel.analysis.dual import Dual
 from adamodel.analysis.keeping import solve_quietly, values_kept
+from adamodel.analysis.slopes import as_rows
 from adamodel.analysis.support import SupportAtom
+from adamodel.atoms.base import Atom
 from adamodel.atoms.quadratic import sum_squares
 from adamodel.error import SolverError
 from adamodel.expressions.arithmetic import multiply
@@ -79,11 +81,20 @@ def conjugate(expression: Expression, y: Any) -> float:
         with np.errstate(all="ignore"):
             value, slack = -float(dual.objective.value), EDGE * np.abs(y).max(initial=0.0)
             inside = all(np.all(condition.residual <= slack) for condition in dual.constraints)
+            inside = inside and all(map(_is_defined, nodes))
         return value + 0.0 if inside and value > -np.inf else np.inf
     with values_kept(problem):
         _solve(problem, f"The conjugate of `{expression}`")
     assert problem.value is not None
     return 0.0 - problem.value
+
+
+def _is_defined(node: Expression) -> bool:
+    """A formula such as 1/z has values outside the domain of its atom too."""
+    if not isinstance(node, Atom) or not node.has_oracle or node.definition() is not None:
+        return True
+    (rows, width), oracle = node.rows(), node.oracle()
+    return bool(np.isfinite(oracle.value(as_rows(oracle, densified(rows.value), width))).all())
 
 
 def _solve(problem: Problem, what: str) -> None:

@@ -117,8 +117,8 @@ class _Sweep:
         decades = sorted(range(-MOST_DECADES, MOST_DECADES + 1), key=abs)
         if (middle := next(filter(None, (self.visit(10.0**k) for k in decades)), None)) is None:
             return
-        for factor in (10.0, 0.1):
-            self._walk(middle, factor)
+        for direction in (1, -1):
+            self._walk(middle, direction)
         self.found.sort(key=lambda point: point.weight)
         self._thin(max(count // 2, 2))
         straight: set[tuple[int, int]] = set()
@@ -140,16 +140,20 @@ class _Sweep:
                 self.found = [point for point in self.found if point is not new]
             self.found.sort(key=lambda point: point.weight)
 
-    def _walk(self, last: TradeoffPoint, factor: float) -> None:
+    def _walk(self, start: TradeoffPoint, direction: int) -> None:
         """A curve can rest at a corner for decades, so only rest after movement, or the last decade, ends the walk."""
-        start, weight, rests = last, last.weight, 0
-        while rests < 2 and 10.0**-MOST_DECADES < weight < 10.0**MOST_DECADES:
-            weight *= factor
-            if (point := self.visit(weight, last)) is None:
+        walked, rests = [start], 0
+        for decade in range(round(np.log10(start.weight)) + direction, direction * (MOST_DECADES + 1), direction):
+            if rests == 2 or (point := self.visit(10.0**decade, walked[-1])) is None:
                 return
-            resting = self._distance(point, last) <= FLAT
+            resting = self._distance(point, walked[-1]) <= FLAT
             rests = rests + 1 if resting and self._distance(point, start) > FLAT else 0
-            last = point
+            walked.append(point)
+        if len(walked) > 2 and self._distance(*walked[-2:]) > max(self._distance(*walked[-3:-1]), FLAT):
+            # The curve has no end on this side, and its far part would hide the rest.
+            moved = [not np.allclose(self._place(point), self._place(start), rtol=0.1, atol=0) for point in walked[:-1]]
+            for point in walked[[*moved, True].index(True) + 1 :]:
+                self.found.remove(point)
 
     def _distance(self, one: TradeoffPoint, other: TradeoffPoint) -> float:
         return float(np.linalg.norm((self._place(one) - self._place(other)) / self._spans()))

@@ -136,6 +136,14 @@ def test_units(unit):
     assert_allclose(p.gradient, [1, 0], atol=1e-6)
 
 
+def test_labels_have_no_gradient():
+    x, labels, centre = am.Variable(), given(1.0), given(3.0)
+    problem = am.Problem(am.Minimize(am.hinge_loss(x, labels) + am.square(x - centre)))
+    problem.solve(requires_grad=True)
+    problem.backward()
+    assert_allclose([labels.gradient, centre.gradient], [0, 1], atol=1e-8)
+
+
 def test_a_weight_of_zero():
     x, weight = am.Variable(2), given(0.0, nonneg=True)
     problem = am.Problem(am.Minimize(am.sum_squares(x - [1, -2]) + weight * am.norm1(x)))

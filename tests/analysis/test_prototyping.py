@@ -65,6 +65,8 @@ def test_prox_by_a_solve_leaves_the_variable_alone():
         (am.exp, V, np.inf),
         (lambda x: -am.log(x), [-1, -2, -1], -3 - np.log(2)),
         (lambda x: -am.log(x), V, np.inf),
+        (lambda x: -am.sqrt(x), [-1, -1, -0.5], 1),
+        (lambda x: -am.sqrt(x), [1, -1, -1], np.inf),
         (am.log_sum_exp, [0.5, 0.5, 0], -np.log(2)),
         (am.log_sum_exp, [0.5, 0.5, 0.1], np.inf),
         (lambda x: V @ x + 1, V, -1),

@@ -29,6 +29,12 @@ def test_a_linear_program_gives_its_corners():
     assert len(curve) <= 7 and constraints[0].dual_value is None
 
 
+def test_a_curve_without_an_end_is_cut_short():
+    x = am.Variable()
+    curve = am.tradeoff(am.Maximize(x), am.square(x))
+    assert curve.first.max() == pytest.approx(5) and curve.first.min() < 0.1
+
+
 def test_given_weights_the_table_and_the_plot():
     x = am.Variable(2, "x")
     curve = am.tradeoff(am.sum_squares(x - [1, 2]), am.norm1(x).set_label("size"), weights=[3, 0, 1])
