@@ -139,10 +139,8 @@ class Canonical:
 
     def origins(self, slots: Any) -> list[Any]:
         """The constraints, variables and atoms of the user's model that the slots belong to, each once."""
-        if isinstance(slots, dict):  # the assignment's conflict
-            return self.certificate(None, None)[0]
         starts = [term.slots.stop for term in self.terms]
-        sources = [self.terms[index].source for index in np.unique(np.searchsorted(starts, slots, side="right"))]
+        sources = [self.terms[index].source for index in np.unique(np.searchsorted(starts, list(slots), side="right"))]
         found = [source.atom if isinstance(source, Cost) else source.origin for source in sources if source is not None]
         return list({id(origin): origin for origin in found}.values())
 

@@ -31,16 +31,6 @@ from adamodel.solvers.engine import Engine
 from adamodel.solvers.methods.catalogue import Method, choose_method
 from adamodel.solvers.monitor import Monitor, Stop
 from adamodel.solvers.result import Result
-from adamodel.solvers.split import SplitForm
-
-
-def _touching(split: SplitForm, s: Array) -> Array:
-    """A point of the domain of g on every bound that s pushes against."""
-    far = 1e30 * np.sign(s)
-    for block in split.g.blocks:
-        if not block.oracle.entrywise:
-            far[block.place] = 1e9 * s[block.place] / (np.abs(s[block.place]).max() or 1.0)
-    return split.g.domain().prox(far, 1.0)
 
 
 class Running:
@@ -102,7 +92,7 @@ class Running:
             x = canonical.starting_point(self.variables(), self._warm[0])
             y = self._warm[1] if self._warm[1] is not None and len(self._warm[1]) == len(y) else y
         if conflict:
-            self._no_answer(INFEASIBLE, canonical.origins(conflict))
+            self._no_answer(INFEASIBLE, *canonical.certificate(None, None))
             return self.status
         verify = self._prepared[1].error
         engine = Engine(split, method, options, monitor, canonical.memory, verify, canonical.may_be_infeasible)
@@ -126,13 +116,9 @@ class Running:
         x = start if result.x is None else result.x
         with np.errstate(all="ignore"):
             if result.status == INFEASIBLE:
-                assert result.y is not None and result.s is not None
-                proof = canonical.assignment.multipliers(
-                    _touching(canonical.split, result.s), result.y, result.s, False
-                )
-                return self._no_answer(INFEASIBLE, canonical.origins(np.flatnonzero(proof)))
+                return self._no_answer(INFEASIBLE, *canonical.certificate(result.y, result.s))
             if result.status == UNBOUNDED:
-                return self._no_answer(UNBOUNDED, [])
+                return self._no_answer(UNBOUNDED, [], {})
             duals = {} if result.y is None or result.s is None else canonical.duals(x, result.y, result.s)
             value = self._objective.direction * verification.objective_at(x)
         variables = self.variables()
@@ -151,11 +137,11 @@ class Running:
             self.message = UNATTAINED_MESSAGE if result.unattained else ""
         return None
 
-    def _no_answer(self, status: str, conflict: list[Any]) -> None:
+    def _no_answer(self, status: str, conflict: list[Any], certificate: dict[int, Any]) -> None:
         for variable in self.variables():
             variable.save_value(None)
         for constraint in self._constraints:
             constraint.dual_value = None
-        self.status, self._warm, self._conflict = status, (None, None), conflict
+        self.status, self._warm, self._conflict, self._certificate = status, (None, None), conflict, certificate
         self.value = self._objective.direction * (inf if status == INFEASIBLE else -inf)
         self.message = conflict_message(conflict) if status == INFEASIBLE else UNBOUNDED_MESSAGE

@@ -40,11 +40,6 @@ def rival_pools() -> list[Any]:
     return [pool for pool in rivals if getattr(pool, "threading_layer", None) != "openmp"]
 
 
-def scipy_openblas() -> Any:
-    """The copy in SciPy's wheel, or None."""
-    return next((pool.dynlib for pool in rival_pools() if hasattr(pool.dynlib, "scipy_openblas_set_num_threads")), None)
-
-
 @contextmanager
 def one_pool() -> Iterator[None]:
     """Solves may overlap in threads: the first to start notes the counts, and the last to end puts them back."""

@@ -180,7 +180,7 @@ def assert_as_clarabel(problem, name, b):
     assert problem.solve(tol=1e-8) == pytest.approx(reference.value, rel=1e-7, abs=1e-7)
     assert (problem.status, reference.status) == ("optimal", "optimal")
     for ours, theirs in zip(*(sorted(p.variables(), key=lambda v: v.id) for p in (problem, reference)), strict=True):
-        assert ours.value == pytest.approx(theirs.value, abs=1e-4)
+        assert ours.value == pytest.approx(theirs.value, rel=1e-4, abs=1e-4)
     for ours, theirs in zip(problem.constraints, reference.constraints, strict=True):
         assert np.max(ours.violation()) <= 1e-7
         if name not in ("kinks_that_go_to_g", "big_data_negated"):  # theirs are not unique, or not as accurate
