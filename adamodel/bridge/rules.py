@@ -11,12 +11,16 @@ from typing import Any
 import numpy as np
 
 from adamodel.atoms import entrywise
+from adamodel.atoms.symmetry import symmetrized
+from adamodel.error import DCPError
 from adamodel.expressions.arithmetic import Divide, Multiply
 from adamodel.expressions.base import ATOMS, NONNEGATIVE, NONPOSITIVE, Expression, Sign
 from adamodel.expressions.constraints import Equality, Inequality
+from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Constant
 from adamodel.expressions.operation import LinearOperation
 from adamodel.expressions.shaping import Reshaped
+from adamodel.oracles.semidefinite import LARGEST_DENSIFIED
 
 Rule = Callable[..., Any]
 
@@ -75,6 +79,19 @@ def _quad_over_lin(node: Any, x: Expression, y: Expression) -> Expression:
     if _is_number(y, 1):
         return ATOMS["sum_squares"](_unordered(node, x), node.axis, node.keepdims)
     return ATOMS["quad_over_lin"](x, y, node.axis, node.keepdims)
+
+
+def _quad_form(node: Any, x: Expression, matrix: Expression) -> Expression:
+    """CVXPY takes eigenvalues under a fixed size for zeros, whatever the units. Where that decides, they become so."""
+    try:
+        return ATOMS["quad_form"](x, matrix)
+    except (DCPError, ValueError):
+        if not (isinstance(matrix, Constant) and len(matrix) <= LARGEST_DENSIFIED and node.is_dcp()):
+            raise
+    sign = 1.0 if node.args[1].is_psd() else -1.0
+    values, vectors = np.linalg.eigh(sign * symmetrized(densified(matrix.data)))
+    root = vectors * np.sqrt(np.maximum(values, 0.0))
+    return ATOMS["quad_form"](x, sign * root @ root.conj().T)
 
 
 def _power(node: Any, base: Expression, exponent: Expression) -> Expression:
@@ -161,7 +178,7 @@ RULES: dict[str, Rule] = {
     "norm1": _norm("norm1", "sum"),
     "norm_inf": _norm("norm_inf", "max"),
     "quad_over_lin": _quad_over_lin,
-    "QuadForm": _called("quad_form"),
+    "QuadForm": _quad_form,
     "MatrixFrac": _called("matrix_frac"),
     "SOC": _called("SOC", "axis"),
     "PowConeND": _called("PowConeND", "axis"),

@@ -85,6 +85,7 @@ class Translation:
         if not isinstance(source, cvxpy.Problem):
             raise TypeError(f"Expected a cvxpy.Problem, not {type(source).__module__}.{type(source).__name__}.")
         self.variables: list[tuple[Any, Variable]] = []
+        self._by_id: dict[int, Variable] = {}
         self.solution: Any = None  # the last one that was handed back
         twins: dict[int, Any] = {}
         objective, constraints = source.objective.args[0], source.constraints
@@ -159,6 +160,7 @@ class Translation:
             return Mirror(node) if node.parameters() else Constant(node.value)
         ends = [None if end is None else cast(twins.get(id(end), end)) for end in node.bounds or ()]
         twin = twin_variable(node, [broadcast(end, node.shape) if end and end.shape else end for end in ends])
+        twin = self._by_id.setdefault(node.id, twin)  # to CVXPY, variables with one id are one variable
         self.variables.append((node, twin))
         return twin
 

@@ -33,8 +33,8 @@ def respelled(kind: str, node: Expression) -> Expression:
 
     A product of two imaginary factors is given as the real expression that it is.
     """
-    if not (node.convex or node.concave):
-        return SPELLINGS[kind](node)
+    if not (node.convex or node.concave) and (found := SPELLINGS[kind](node)) is not node:
+        return found
     is_real_product = node.complex and all(arg.complex for arg in node.args) and all(arg.is_imag() for arg in node.args)
     return ATOMS["real"](node) if is_real_product else node
 

@@ -58,7 +58,7 @@ class Declared(Expression):
         if attributes["sparsity"] is not None:
             if any(attributes[key] for key in STRUCTURES):
                 raise ValueError(
-                    f"{self._name} cannot have sparsity as well as symmetric, diag, PSD or NSD. "
+                    f"{self._name} cannot have sparsity as well as symmetric, hermitian, diag, PSD or NSD. "
                     "Keep one, and write the other as a constraint."
                 )
             attributes["sparsity"] = self._checked_sparsity(attributes["sparsity"])

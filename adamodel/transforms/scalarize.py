@@ -7,6 +7,7 @@ from typing import Any
 
 from adamodel.atoms import extrema
 from adamodel.atoms.entrywise import pos
+from adamodel.error import DCPError
 from adamodel.expressions.base import Expression, cast
 from adamodel.expressions.shaping import hstack
 from adamodel.model.objectives import Maximize, Minimize, Objective
@@ -38,7 +39,7 @@ def weighted_sum(objectives: Sequence[Objective], weights: Any) -> Objective:
         if not (nonneg and nonpos)
     }
     if len(directions) > 1:
-        raise ValueError("Some objectives are minimized and some maximized. Give one kind negative weights.")
+        raise DCPError("Some objectives are minimized and some maximized. Give one kind negative weights.")
     return (Minimize if min(directions, default=objectives[0].direction) > 0 else Maximize)(sum(terms))
 
 

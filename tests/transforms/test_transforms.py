@@ -175,7 +175,7 @@ def test_a_tangent_touches_and_stays_below():
             "needs a convex problem",
         ),
         (lambda x: am.linearize(am.exp(x)), ValueError, "needs a value"),
-        (lambda x: am.transforms.weighted_sum([am.Minimize(x[0]), am.Maximize(x[1])], [1, 1]), ValueError, "negative"),
+        (lambda x: am.transforms.weighted_sum([am.Minimize(x[0]), am.Maximize(x[1])], [1, 1]), am.DCPError, "negative"),
         (lambda x: am.transforms.max([am.Minimize(x[0])], [1, 1]), ValueError, "one for each"),
     ],
 )
