@@ -79,8 +79,8 @@ def _infeasible(outer: Any, conflict: list[Any], origins: dict[int, Any]) -> Non
 
 
 class Search:
-    """The low end moves only on a solve that is optimal with a clearly positive slack. The high end is the objective,
-    evaluated as the user wrote it, at a point that meets the constraints. No other outcome moves either.
+    """The low end moves only when the optimal slack, or a proved bound on it, is clearly positive. The high end is
+    the objective, as the user wrote it, at a point that meets the constraints. No other outcome moves either.
     """
 
     def __init__(self, bisection: Bisection, outer: Any, method: Method | None, options: Options) -> None:
@@ -125,7 +125,8 @@ class Search:
                 self.infeasible = inner
                 return
             slack = inner.value if inner.status == OPTIMAL else nan
-            refuted, found = slack > CLEAR * tol, self._value(inner.status, slack, tol)
+            least = inner.solver_stats.bound if inner.status == OPTIMAL_INACCURATE else slack
+            refuted, found = least is not None and least > CLEAR * tol, self._value(inner.status, slack, tol)
             if found <= min(value, self.bracket.high) and found < inf:
                 value, self.best = found, [variable.evaluate(()) for variable in self.variables]
             if refuted or value <= level or inner.status != OPTIMAL or self.stopped:

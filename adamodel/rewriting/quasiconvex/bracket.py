@@ -56,7 +56,9 @@ class Bracket:
         while self._hints:
             if self.low <= (hint := self._hints.pop(0)) < self.high:
                 return hint
-        unsure = [level for level in self._unsure if self.low < level < self.high]
+        # One that the low end has all but reached is stepped over.
+        passed = self.low + (self.high - self.low) / 4 if self.high - self.low < inf else self.low
+        unsure = [level for level in self._unsure if passed < level < self.high]
         if self.high == inf:
             level = self._beyond(max([self.low, *unsure]), 1.0) if self.tried else 1.0
         elif unsure:
