@@ -89,6 +89,8 @@ class Shorthand(Atom):
 
 def fixed_number(value: Any, what: str) -> float:
     """A setting that shapes the model, and so cannot be a Parameter."""
+    if type(value) in (int, float) and value == value:
+        return float(value)
     if isinstance(value, Expression) and value.fixed and not value.parameters():
         value = value.value
     if (

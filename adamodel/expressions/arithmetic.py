@@ -75,7 +75,7 @@ class Add(LinearOperation):
         return left[0] and right[0], left[1] and right[1]
 
     def numeric(self, left: Any, right: Any) -> Any:  # type: ignore[override]
-        if not (sp.issparse(left) and sp.issparse(right) and left.shape == right.shape):
+        if type(left) is np.ndarray or not (sp.issparse(left) and sp.issparse(right) and left.shape == right.shape):
             left, right = densified(left), densified(right)
         return left - right if self.subtract else left + right
 

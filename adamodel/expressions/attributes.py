@@ -50,6 +50,8 @@ class Declared(Expression):
                 raise TypeError(f"Unknown attribute {key!r}. The attributes are {', '.join(attributes)}.")
             elif setting is not False:
                 attributes[key] = setting
+        if not given:
+            return attributes
         if any(attributes[key] for key in STRUCTURES) and (self.ndim < 2 or self.shape[-1] != self.shape[-2]):
             raise ValueError(
                 f"{self._name} has shape {self.shape}, but symmetric, hermitian, diag, PSD and NSD need a square "
@@ -105,7 +107,7 @@ class Declared(Expression):
         return lower, upper
 
     def has(self, *names: str) -> bool:
-        return any(self.attributes[name] for name in names)
+        return any(map(self.attributes.__getitem__, names))
 
     def is_pos(self) -> bool:
         return self.has("pos")

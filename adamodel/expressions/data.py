@@ -26,7 +26,7 @@ def is_operator(value: Any) -> bool:
 
 
 def is_complex(data: Any) -> bool:
-    return np.dtype(getattr(data, "dtype", None)).kind == "c"
+    return (data.dtype if type(data) is np.ndarray else np.dtype(getattr(data, "dtype", None))).kind == "c"
 
 
 def as_data(value: Any, what: str = "The data", repair: str = "Only real numbers can stand here: use `.real`.") -> Any:
@@ -80,6 +80,8 @@ def fit_for_products(data: Any) -> Any:
 
 
 def densified(value: Any) -> Array:
+    if type(value) is np.ndarray:
+        return value
     if isinstance(value, np.ndarray | np.generic | float | complex):
         return np.asarray(value)
     if sp.issparse(value):

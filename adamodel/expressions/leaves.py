@@ -184,7 +184,7 @@ class Leaf(Declared):
 
 def _checked_shape(shape: Any) -> Shape:
     try:
-        lengths = tuple(map(operator.index, shape if isinstance(shape, Iterable) else (shape,)))
+        lengths = tuple(map(operator.index, shape if type(shape) is tuple or isinstance(shape, Iterable) else (shape,)))
     except TypeError:
         raise ValueError(f"The shape {shape!r} must be an integer or a tuple of integers.") from None
     if any(length < 0 for length in lengths):

@@ -21,7 +21,12 @@ class Axes:
     def __init__(self, operand_shape: Shape, axis: Any = None, keepdims: bool = False) -> None:
         self.axis, self.keepdims = axis, bool(keepdims)
         dimensions = len(operand_shape)
-        asked = range(dimensions) if axis is None else axis if isinstance(axis, tuple | list) else (axis,)
+        if axis is None:  # by far the most common, and much quicker
+            self.reduced = self.permutation = tuple(range(dimensions))
+            self.kept_shape, self.count, self.width = (1,) * dimensions, 1, prod(operand_shape)
+            self.shape = self.kept_shape if keepdims else ()
+            return
+        asked = axis if isinstance(axis, tuple | list) else (axis,)
         if not all(isinstance(i, int | np.integer) and -dimensions <= i < dimensions for i in asked):
             raise ValueError(f"axis={axis!r} is out of range for an expression of shape {operand_shape}.")
         self.reduced = tuple(sorted({int(i) % dimensions for i in asked}))
