@@ -23,9 +23,11 @@ from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Constant, Variable, of_type
 from adamodel.expressions.shaping import Reshaped, hstack
 from adamodel.linops.assembly import assemble
-from adamodel.model.objectives import Maximize
+from adamodel.model.objectives import Maximize, Minimize
 from adamodel.model.problem import Problem
 from adamodel.transforms.indicator import convex_constraints
+
+NEARLY_INSIDE = 1e-6
 
 
 def _in_dual_cone(cone: Constraint, unbounded: Array) -> tuple[Expression, list[Constraint]]:
@@ -106,7 +108,12 @@ class Support(Atom):
         return Problem(Maximize((cast(y) * point).sum()), constraints).solve(tol=1e-8, progress=False), point.value
 
     def numeric(self, y: Any) -> Any:  # type: ignore[override]
-        return np.float64(self._farthest(y)[0])
+        value = self._farthest(y)[0]
+        if value == np.inf:  # the best y often lies on the edge of the domain, which a solve meets only so well
+            reach = NEARLY_INSIDE * (1 + np.abs(y).max())
+            near = Variable(y.shape, bounds=[y - reach, y + reach])
+            value = Problem(Minimize(self.function(near))).solve(tol=1e-8, progress=False)
+        return np.float64(value)
 
     def slopes(self, values: Sequence[Any]) -> list[Any]:
         point = self._farthest(values[0])[1]

@@ -86,6 +86,12 @@ def test_a_support_function_in_a_model_and_as_a_value(describe, expected):
     assert support.grad[y].toarray().ravel() @ Y == pytest.approx(expected, abs=1e-3)
 
 
+def test_a_support_function_is_finite_a_rounding_off_its_domain_and_no_further():
+    x = am.Variable(2)
+    support = am.suppfunc(x, [x <= 1])
+    assert support([2, -1e-8]).value == pytest.approx(2, rel=1e-5) and support([2, -1e-4]).value == np.inf
+
+
 def test_a_support_function_counts_the_attributes_of_its_variable():
     X, Z = am.Variable((2, 2), PSD=True), am.Variable((2, 2))
     largest = am.suppfunc(X, [am.trace(X) == 1])
