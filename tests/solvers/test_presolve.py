@@ -22,8 +22,8 @@ from adamodel.solvers.split import Smooth, SplitForm
 INF = np.inf
 
 
-def solved(split, tol=1e-9):
-    engine = Engine(split, choose_method(split)[0], Settings(tol=tol), Monitor(50_000))
+def solved(split, tol=1e-9, polish=True):
+    engine = Engine(split, choose_method(split)[0], Settings(tol=tol, polish=polish), Monitor(50_000))
     return engine.solve(np.zeros(split.size), np.zeros(split.h.size))
 
 
@@ -96,7 +96,7 @@ def planted(seed, numbers_seed=0):
 def test_an_optimum_of_the_reduced_program_restores_to_one_of_the_original(seed):
     split, best, _, _ = planted(seed)
     presolved = presolve(split, {})
-    result = solved(presolved.split)
+    result = solved(presolved.split, polish="newton")  # whose s, unlike a barrier's, is a subgradient exactly
     assert result.status == "optimal" and presolved.split.h.size < split.h.size
     x, y, s = presolved.restore(result.x, result.y, result.s)
     assert_optimal(split, x, y, s)
