@@ -23,6 +23,7 @@ __all__ = ["perspective"]
 
 class Perspective(Implicit):
     function_name = "perspective"
+    obstacle = "Give it a function that is convex or concave. Minimize that alone to see which part is at fault."
 
     def __init__(self, function: Expression, scale: Expression, recession: Expression | None) -> None:
         self.convex_function, self.concave_function = function.convex, function.concave

@@ -292,3 +292,9 @@ def test_structure_follows_from_how_a_matrix_is_built():
     assert (S + S.T).is_symmetric() and (S - S.T).is_skew_symmetric() and not (S - S.T).is_symmetric()
     assert ((1j * x)[0] * 2j).is_real() and ((1j * x)[0] * 2j).value == -2 * x0[0]
     assert (1j * x).is_imag() and not (1j * z).is_imag()
+
+
+def test_explain_shows_the_terms_as_they_were_written():
+    problem = am.Problem(am.Minimize(am.sum_squares(A @ z - (1 + 2j))), [am.real(z[0]) >= 1])
+    text = str(problem.explain())
+    assert "sum_squares(<4x3 data> @ z - (1+2j))" in text and "real(z[0]) >= 1" in text

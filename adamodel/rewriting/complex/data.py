@@ -22,7 +22,7 @@ class Derived(Parameter):
 
     def __init__(self, source: Expression, convert: Callable[[Any], Any], shape: Any, name: str) -> None:
         super().__init__(shape, name)
-        self.source, self._convert = source, convert
+        self.source, self._convert, self.level = source, convert, source.level
         self._order = postorder([source])
         self._seen: list[Any] | None = None
 

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from adamodel._typing import Array, Shape
-from adamodel.atoms.entrywise import broadcast
 from adamodel.expressions.attributes import STRUCTURES
 from adamodel.expressions.base import NOT_MONOTONE, UNKNOWN, Expression, Sign
 from adamodel.expressions.constraints import Equality
 from adamodel.expressions.leaves import Constant, Variable
 from adamodel.expressions.operation import LinearOperation
-from adamodel.expressions.shaping import concatenate, stack
+from adamodel.expressions.shaping import Broadcast, Indexed, Reshaped, concatenate, stack
 from adamodel.linops.forms import Affine, Linear
 from adamodel.linops.rows import Rows
 
@@ -37,8 +36,40 @@ def paired(real: Expression, imaginary: Expression | None = None) -> Expression:
     return stack([real, other], axis=real.ndim)
 
 
+class Unwritten:
+    """For a step that the user did not write, and that `explain` therefore leaves out."""
+
+    args: tuple[Expression, ...]
+
+    @property
+    def level(self) -> int:
+        return self.args[0].level
+
+    def text(self, *args: str) -> str:
+        return args[0]
+
+
+class Viewed(Unwritten, Reshaped):  # type: ignore[misc]
+    pass
+
+
+class Spread(Unwritten, Broadcast):  # type: ignore[misc]
+    pass
+
+
+class Picked(Indexed):
+    """Entries of a pair, which print as the user's node that picks them."""
+
+    def __init__(self, pair: Expression, key: Any, source: Expression) -> None:
+        super().__init__(pair, key)
+        self.written = source.text
+
+    def text(self, *args: str) -> str:
+        return self.written(*args)
+
+
 def spread(pair: Expression, shape: Shape) -> Expression:
-    return broadcast(pair, (*shape, 2))
+    return pair if pair.shape[:-1] == shape else Spread(pair, (*shape, 2))
 
 
 def embedded(pair: Expression) -> Expression:

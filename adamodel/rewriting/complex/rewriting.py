@@ -90,11 +90,9 @@ class ComplexToReal(Rewriting):
             constraint.dual_value = None if twin.dual_value is None else way_back(twin.dual_value)
 
     def notes(self) -> list[str]:
-        names = ", ".join(str(pair) for pair in self._twins.variables[:8])
         return [
             "The model is complex, and is solved as a real one.",
-            "Each complex expression has a last axis for its real and imaginary parts"
-            + (f": so have {names}." if names else "."),
+            "Each complex expression below has one more axis, the last, for its real and imaginary parts.",
         ]
 
 

@@ -26,7 +26,17 @@ from adamodel.expressions.substitution import with_args
 from adamodel.expressions.traversal import postorder
 from adamodel.rewriting.complex import data
 from adamodel.rewriting.complex.data import Derived
-from adamodel.rewriting.complex.pairs import Denoised, PairVariable, Rotated, embedded, paired, spread, to_pair
+from adamodel.rewriting.complex.pairs import (
+    Denoised,
+    PairVariable,
+    Picked,
+    Rotated,
+    Viewed,
+    embedded,
+    paired,
+    spread,
+    to_pair,
+)
 
 
 def _below(node: Expression) -> Sequence[Expression]:
@@ -110,7 +120,7 @@ class Twins:
 
     @_linear.register
     def _part(self, node: Part) -> Expression:
-        return Denoised(self[node.args[0]])[..., int(node.function_name == "imag")]
+        return Picked(Denoised(self[node.args[0]]), (..., int(node.function_name == "imag")), node)
 
     @_linear.register
     def _conjugate(self, node: Conjugate) -> Expression:
@@ -135,7 +145,7 @@ class Twins:
         operand = node.args[0]
         if isinstance(node, Reshaped) and node.order == "C":
             return Reshaped(self[operand], (*node.shape, 2))
-        return Reshaped(self[operand], (operand.size, 2))[np.asarray(node.numeric(entry_positions(operand.shape)))]
+        return Picked(Viewed(self[operand], (operand.size, 2)), node.numeric(entry_positions(operand.shape)), node)
 
     @_linear.register
     def _joined(self, node: Joined) -> Expression:
@@ -170,17 +180,17 @@ class Twins:
         m, n = matrix.shape if on_left else matrix.shape[::-1]
         count, batch = 1 + operand.complex, operand.shape[:-2]
         k = 1 if operand.ndim == 1 else operand.shape[-1 if on_left else -2]
-        columns: Expression = Reshaped(self[operand], (*batch, n, k, count) if on_left else (*batch, k, n, count))
+        columns: Expression = Viewed(self[operand], (*batch, n, k, count) if on_left else (*batch, k, n, count))
         columns = columns if on_left or k == 1 else _swapped(columns, -2, -3)
         if matrix.complex:
             convert = partial(data.on_pairs, from_real=not operand.complex, transposed=not on_left)
             real = self._derive(matrix, f"{on_left} {count}", convert, (2 * m, count * n))
             image: Expression = MatMul(
-                real, Reshaped(_swapped(columns, -1, -2) if k > 1 else columns, (*batch, count * n, k))
+                real, Viewed(_swapped(columns, -1, -2) if k > 1 else columns, (*batch, count * n, k))
             )
-            image = _swapped(Reshaped(image, (*batch, m, 2, k)), -1, -2) if k > 1 else image
+            image = _swapped(Viewed(image, (*batch, m, 2, k)), -1, -2) if k > 1 else image
         else:
-            image = MatMul(self[matrix] if on_left else self[matrix].T, Reshaped(columns, (*batch, n, 2 * k)))
+            image = MatMul(self[matrix] if on_left else self[matrix].T, Viewed(columns, (*batch, n, 2 * k)))
         if not on_left and k > 1:
-            image = _swapped(Reshaped(image, (*batch, m, k, 2)), -2, -3)
-        return Reshaped(image, (*node.shape, 2))
+            image = _swapped(Viewed(image, (*batch, m, k, 2)), -2, -3)
+        return Viewed(image, (*node.shape, 2))
