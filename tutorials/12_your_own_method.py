@@ -46,8 +46,8 @@ def plain_steps(split, x):
 am.register_method("plain steps", plain_steps)
 lasso.solve("plain steps")
 stats = lasso.solver_stats
-print(f"{lasso.status} after {stats.num_iters} iterations, and {stats.polish_iters} steps of a finish")
-assert lasso.status == am.OPTIMAL and stats.polish_iters == 0
+print(f"{lasso.status} after {stats.num_iters} iterations, with finish: {stats.finish}")
+assert lasso.status == am.OPTIMAL and stats.finish is None
 
 # %% [markdown]
 # ## Add momentum, and drop it when it points uphill

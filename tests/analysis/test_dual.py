@@ -43,7 +43,7 @@ def test_every_atom_closes_the_gap(sample):
     built = sample.build(am)[0]
     for role in ("cost",) if isinstance(built, am.Expression) and built.is_affine() else ("cost", "bound"):
         if (problem := model_around(sample, role)) is not None:
-            assert_allclose(problem.dual().solve(), problem.solve(), rtol=1e-5, atol=1e-5)
+            assert_no_gap(problem)
 
 
 def test_every_rule_has_a_sample():

@@ -201,3 +201,19 @@ def test_bad_methods():
             problem.solve("mine")
     problem.solve()
     assert problem.status == am.OPTIMAL
+
+
+def test_x0_and_several_paths():
+    x = am.Variable(2, "x", nonneg=True)
+    problem = am.Problem(am.Minimize(am.quad_form(x - [1, -1], np.diag([1.0, 4]))))
+    problem.solve("ISTA", plain=True, x0={"x": [3, 2]}, record=True)
+    assert_allclose(problem.history.path[0], [2.5, 0])
+    comparison = am.compare(problem, ["ista", "FISTA", ("adaPGM", {"x0": {x: [-1, 0]}})], x0={x: [3, 2]})
+    assert_allclose(comparison.runs["ISTA"].path[:2], [[3, 2], [2.5, 0]])
+    assert list(comparison.runs) == ["ISTA", "FISTA", "adaPGM (x0=[-1, 0])"]
+    axes = comparison.plot_path().axes[0]
+    assert axes.get_aspect() == 1 and len(axes.lines) == 5
+    matplotlib.pyplot.close("all")
+    for bad, words in (([1, 2], "dict"), ({am.Variable(): 1}, "not a Variable"), ({x: [1, 2, 3]}, "shape")):
+        with pytest.raises(ValueError, match=words):
+            problem.solve(x0=bad)
