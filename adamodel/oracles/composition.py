@@ -162,6 +162,8 @@ class Composition(Oracle):
     def as_cost(self, barriers: Barriers, u: Affine, weight: Numbers) -> None:
         if self.second_order and self.width <= WIDEST_HESSIAN:
             barriers.minimize_smooth(self, u, weight)
+        elif self.shift.shape[1] > WIDEST_HESSIAN:
+            raise NoBarrier(f"{self.formula} would take cones inside cones, where Newton steps need none")
         else:
             self.outer.as_cost(barriers, self._bounded_argument(barriers, u), weight)
 

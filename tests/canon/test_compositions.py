@@ -41,6 +41,17 @@ def test_it_needs_no_h_and_gives_the_same_answer(name):
     assert problem._canonical().split.f.B is first.f.B
 
 
+@pytest.mark.parametrize("polish", ["newton", "barrier"])
+@pytest.mark.parametrize("outer", [am.log_sum_exp, lambda entries: am.square(am.sum(entries) / 300)])
+def test_a_wide_row_is_finished(outer, polish):
+    x = am.Variable(4)
+    problem = am.Problem(am.Minimize(outer(am.square(TALL[:300] @ x - 1))), [A @ x <= 1, am.sum(x) >= 0.3])
+    ours = problem.solve(polish=polish)
+    assert problem.status == "optimal" and problem._canonical().split.size == 4
+    problem._canonical().presolves = False
+    assert ours == pytest.approx(problem.solve(), rel=2e-6)
+
+
 def test_the_epigraphs_get_their_multipliers():
     found = []
     for presolves in (True, False):

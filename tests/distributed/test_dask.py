@@ -412,7 +412,7 @@ class TestOnACluster:
         assert problem.solve() == pytest.approx(am.Minimize(MODELS["poisson"](reference)).solve(), rel=1e-6)
 
     def test_a_worker_killed_mid_solve(self, client):
-        m, killed = Model(chunked(MATRIX, 200)), []
+        m, killed = Model(chunked(MATRIX, 70)), []  # enough blocks for a tree
         problem = am.Problem(am.Minimize(MODELS["logistic"](m)))
 
         def kill_the_fullest_worker(state):
