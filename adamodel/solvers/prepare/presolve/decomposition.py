@@ -33,8 +33,8 @@ LEAST_GAIN = 1.5  # the split problem tends to need more steps
 
 
 def whole_microseconds(side: int, unknowns: int) -> float:
-    """A barrier step on one cone, by its Schur complement in BLAS."""
-    return MICROSECONDS_PER_SIDE + 2e-4 * (30 * side**3 + unknowns**3 / 3)
+    """A barrier step on one cone: passes over its entries, and its Schur complement in BLAS."""
+    return MICROSECONDS_PER_SIDE + 0.4 * side**2 + 2e-4 * (30 * side**3 + unknowns**3 / 3)
 
 
 def clique_microseconds(sides: Array, entries_per_row: float, unknowns: int) -> Array:
