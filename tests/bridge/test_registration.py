@@ -103,6 +103,9 @@ CONES = [
     lambda X: cp.ExpCone(X[0, 0], X[1, 0], X[2, 0] - 3),
     lambda X: cp.PowCone3D(X[0], X[1], X[2] + 3, 0.3),
     lambda X: cp.PowCone3D(X[0, 0], X[1, 0], X[2, 0] + 3, 0.3),
+    lambda X: cp.PowConeND(X[:3], X[3] + 2, np.full((3, 6), 1 / 3)),
+    lambda X: cp.PowConeND(X[:, :5], X[:, 5] + 2, np.full((4, 5), 0.2), axis=1),
+    lambda X: cp.PowConeND(X[0], X[1, 0] + 2, np.full(6, 1 / 6)),
     lambda X: X[:, :4] >> 0,
     lambda X: X <= 0,
     lambda X: cp.sum(X) == 9,
@@ -182,3 +185,25 @@ def test_derivatives():
     y.gradient = 4.0
     problem.backward()
     assert p.gradient == pytest.approx(4, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        lambda x: [x >= 1, 2 * x <= 1],
+        lambda x: [x >= 1, cp.sum(x) <= 1],
+        lambda x: [x >= 0, cp.sum(x) == -1],
+        lambda x: [x[0] + x[1] >= 3, x[1] + x[2] <= 1, x[0] - x[2] == 0],
+    ],
+)
+def test_an_infeasible_problem_gets_its_certificate(rules):
+    """The duals add the constraints up to `positive number <= 0`."""
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), rules(x))
+    assert problem.solve(solver="adamodel") == np.inf and problem.status == "infeasible"
+    assert set(problem.solution.dual_vars) == {rule.id for rule in problem.constraints}
+    totals = []
+    for x.value in TARGET[:, :3]:
+        totals.append(sum(np.sum(rule.dual_value * rule.expr.value) for rule in problem.constraints))
+    assert totals[0] > 0 and np.ptp(totals) <= 1e-6 * totals[0]
+    assert all(np.all(rule.dual_value >= 0) for rule in problem.constraints if "<=" in str(rule))
