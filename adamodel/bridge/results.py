@@ -33,6 +33,9 @@ def hand_back(translation: Translation, source: Any, translating: float) -> None
     with warnings.catch_warnings(), suppress(np.linalg.LinAlgError):
         warnings.simplefilter("ignore")
         source.unpack(solution)
+    if twin.status == INFEASIBLE:  # CVXPY 1.8 drops a certificate
+        for constraint in (constraint for constraint in source.constraints if constraint.id in solution.dual_vars):
+            constraint.save_dual_value(solution.dual_vars[constraint.id])
     # CVXPY has no public way to set these.
     source._status, source._value, source._solution = twin.status, twin.value, solution
     source._solver_stats = SolverStats.from_dict(attributes, stats.solver_name)
