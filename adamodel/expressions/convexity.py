@@ -222,6 +222,10 @@ def _weights(node: Operation, position: int) -> Fault:
             f"`{quoted(node)}` takes differences of {atom}.", rule, "Apply it to an affine expression, inside the atom."
         )
     weights = f"`{quoted(factors[0])}`"
+    if factors[0].complex:
+        return Fault(
+            f"`{quoted(node)}` weights {atom} by the complex {weights}.", rule, "Use its `real` part or `abs`."
+        )
     if repair := _sign_repair(factors):
         return Fault(f"`{quoted(node)}` weights {atom} by {weights}, whose sign is unknown.", rule, repair)
     if factors[0].parameters():

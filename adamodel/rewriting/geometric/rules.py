@@ -34,6 +34,8 @@ _OF_POSITIVE_ITSELF = ("abs", "pos", "nonneg_wrap", "psd_wrap")
 
 def rule_for(node: Expression) -> Rule | None:
     """For a node that holds variables. None if its logarithm is of no use."""
+    if any(arg.complex for arg in node.args):
+        return None
     if (meaning := _in_simpler_terms(node)) is not None:
         return [meaning], lambda u: shaped(u, node.shape)
     args = list(node.args)
