@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from adamodel._typing import Array
 from adamodel.canon.canonical import Canonical
 from adamodel.expressions.base import as_result
-from adamodel.expressions.data import as_data, densified
+from adamodel.expressions.data import densified
 from adamodel.expressions.leaves import Variable
 from adamodel.oracles.blocks import BlockSum
 from adamodel.solvers.methods.rivals.lipschitz import lipschitz_constant
@@ -40,7 +40,7 @@ def checked_start(given: Any, variables: Sequence[Variable], what: str) -> dict[
     for key, value in given.items():
         if (variable := known.get(key if isinstance(key, str) else id(key))) is None:
             raise ValueError(f"{what} names `{key}`, which is not a Variable of this problem.")
-        array = densified(as_data(value, f"The value of {variable} in {what}"))
+        array = densified(variable.as_value(value, f"The value of {variable} in {what}"))
         if (array.shape != variable.shape and array.size != 1) or not np.isfinite(array).all():
             raise ValueError(f"{what} needs finite values of shape {variable.shape} for {variable}, not {array.shape}.")
         found[id(variable)] = array.copy() if array.shape == variable.shape else np.full(variable.shape, array.item())

@@ -77,9 +77,9 @@ class Analysis:
         from adamodel.report.explanation import Explanation
 
         canonical = type(self)(self._objective, self._constraints)._canonical(plain=True)
-        if conflict := canonical.assignment.separable.conflict:
+        if canonical.assignment.separable.conflict:
             raise ValueError(
-                f"This model has no split, since it is infeasible. {conflict_message(canonical.origins(conflict))}"
+                f"This model has no split, since it is infeasible. {conflict_message(canonical.certificate(None, None)[0])}"
             )
         return Split(canonical, self.variables(), Explanation(self._objective.direction, canonical, presolves=False))
 

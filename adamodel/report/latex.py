@@ -154,7 +154,8 @@ class _Legend:
         def entry(symbol: str) -> str:
             node = self.shown[symbol]
             kind = "" if _kind(node) == "data" else rf"\ \text{{({_kind(node)})}}"
-            return rf"{_name(symbol).text} \in \mathbb{{R}}^{{{_dimensions(node.shape)}}}{kind}"
+            field = "C" if np.iscomplexobj(node.data) else "R"
+            return rf"{_name(symbol).text} \in \mathbb{{{field}}}^{{{_dimensions(node.shape)}}}{kind}"
 
         return r",\quad ".join(_some(list(self.shown), entry, DOTS.text))
 
@@ -188,7 +189,14 @@ def _name(name: str) -> Piece:
     )
 
 
-def number(value: float) -> Piece:
+def number(value: Any) -> Piece:
+    if value.imag:
+        part = number(value.imag)
+        text = part.text + r"\mathrm{i}"
+        if not value.real:
+            return Piece(text, min(part.level, PRODUCT))
+        return Piece(f"{number(value.real).text} {'+' if value.imag > 0 else ''}{text}", SUM)
+    value = value.real
     mantissa, _, exponent = f"{abs(value):g}".partition("e")
     piece = Piece(r"\infty" if mantissa == "inf" else mantissa)
     if exponent:
@@ -209,7 +217,7 @@ def _constant(node: Constant, legend: _Legend | None) -> Piece:
     if node._name is not None:
         return Piece(r"\mathbf{1}") if node._name == "1" else _name(node._name)
     if not node.shape:
-        return number(float(node.data))
+        return number(node.data.item())
     if is_written_out(node):
         rows = [" & ".join(number(entry).text for entry in row) for row in node.data.reshape(node.shape[0], -1)]
         return Piece(r"\begin{bmatrix} " + r" \\ ".join(rows) + r" \end{bmatrix}")

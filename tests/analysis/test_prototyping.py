@@ -121,6 +121,8 @@ def test_split():
     assert split.objective(point) == pytest.approx(b @ b) and "norm1(x)" in str(split)
     with pytest.raises(ValueError, match=r"shape \(3,\)"):
         split.f.gradient(np.ones(4))
+    with pytest.raises(ValueError, match="x >= 1.*x <= 0"):
+        am.Problem(problem.objective, [x >= 1, x <= 0]).split()
 
 
 def ista(split, x, gamma0=None):
