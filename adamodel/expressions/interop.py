@@ -25,6 +25,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "positive": operator.pos,
     "absolute": operator.abs,
     "fabs": operator.abs,
+    "conjugate": lambda a: a.conj(),
     "equal": operator.eq,
     "not_equal": operator.ne,
     "less": operator.lt,
@@ -125,6 +126,9 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.transpose: lambda a, axes=None: ATOMS["transpose"](a, axes),
     np.squeeze: lambda a, axis=None: ATOMS["squeeze"](a, axis),
     np.diff: lambda a, n=1, axis=-1: ATOMS["diff"](a, n, axis),
+    np.real: lambda val: ATOMS["real"](val),
+    np.imag: lambda val: ATOMS["imag"](val),
+    np.einsum: lambda *operands: ATOMS["einsum"](*operands),
     np.cumsum: lambda a, axis=None: ATOMS["cumsum"](a, axis),
 }
 
