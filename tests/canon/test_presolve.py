@@ -284,6 +284,7 @@ def test_a_substituted_variable_keeps_its_attributes_exactly():
     "build",
     [
         lambda x, y: (am.norm1(y) + am.sum_squares(x - C), [y == A @ x]),  # g gives y exact zeros
+        lambda x, y: (am.norm(y) + am.norm1(z := am.Variable(12)), [y + z == B]),  # g holds both only while apart
         lambda x, y: (am.sum_squares(A.T @ y), [y == A @ x - B]),  # it would be denser
         lambda x, y: (am.sum_squares(x), [y == 0.1 * x[np.arange(12) % 4], 3 * y[0] <= 0.3 * x[0]]),  # only rounding
         lambda x, y: (am.sum(y) + am.sum(x), [y[:4] + x >= 1, x >= 0, y >= 0]),  # two slacks in a row

@@ -411,8 +411,9 @@ class TestOnACluster:
             problem.solve(time_limit=1e-6)
         assert problem.solve() == pytest.approx(am.Minimize(MODELS["poisson"](reference)).solve(), rel=1e-6)
 
-    def test_a_worker_killed_mid_solve(self, client):
-        m, killed = Model(chunked(MATRIX, 70)), []  # enough blocks for a tree
+    def test_a_worker_killed_mid_solve(self, client, monkeypatch):
+        monkeypatch.setattr(cluster, "FAN_IN", 3)  # so that partial sums lie on the workers too
+        m, killed = Model(chunked(MATRIX, 200)), []
         problem = am.Problem(am.Minimize(MODELS["logistic"](m)))
 
         def kill_the_fullest_worker(state):

@@ -29,6 +29,7 @@ from adamodel.expressions.leaves import Variable
 from adamodel.linops.assembly import assemble
 from adamodel.linops.forms import Affine, Linear, add_linear
 from adamodel.linops.rows import Rows
+from adamodel.oracles.base import Oracle
 from adamodel.oracles.piecewise import PiecewiseLinear
 
 LEAST_SHARE = 0.02  # of the unknowns; a smaller variable saves less than the search for its uses costs
@@ -183,17 +184,28 @@ def _substitution(draft: Draft, place: int, span: slice, census: Census) -> Subs
         linear = Affine(linear).take(leading).linear
     if linear.is_zero or _is_denser(stored_entries(linear), count, len(readers)):
         return None
-    if linear.single_entries() is None:
-        # In g these would give exact zeros or a point inside the domain; and one equation goes there with its bounds.
-        held = [term.oracle for position, term in terms.items() if direct[position] and not term.oracle.smooth]
-        if any(count == 1 or not oracle.indicator for oracle in held):
-            return None
+    held = [term.oracle for position, term in terms.items() if direct[position] and not term.oracle.smooth]
+    if held and _is_better_in_g(held, linear, draft, census):
+        return None
     uses = []
     for position, term in terms.items():
         if (use := _use(position, term, dropped, span, linear, None if direct[position] else matrix)) is None:
             return None
         uses.append(use)
     return Substitution(place, span, own, pivots, leading, linear, uses)
+
+
+def _is_better_in_g(held: list[Oracle], linear: Linear, draft: Draft, census: Census) -> bool:
+    """Whether g would lose a term that gives exact zeros, a low rank or a point inside a domain."""
+    if (picked := linear.single_entries()) is None:  # one equation shares a projection with its bounds
+        return linear.size == 1 or not all(oracle.indicator for oracle in held)
+    target = np.zeros(len(draft.cost), dtype=bool)
+    target[picked[0]] = True
+    terms = map(draft.term, np.unique(census.positions[target[census.columns]]).tolist())
+    there = [term.oracle for term in terms if term.picked is not None and not term.oracle.smooth]
+    both = held + there  # only bounds and one kink have a prox together
+    joint = all(isinstance(oracle, PiecewiseLinear) for oracle in both) and sum(not o.indicator for o in both) <= 1
+    return bool(there) and not joint
 
 
 def _is_denser(entries: float, rows: int, readings: int) -> bool:
