@@ -298,3 +298,19 @@ def test_explain_shows_the_terms_as_they_were_written():
     problem = am.Problem(am.Minimize(am.sum_squares(A @ z - (1 + 2j))), [am.real(z[0]) >= 1])
     text = str(problem.explain())
     assert "sum_squares(<4x3 data> @ z - (1+2j))" in text and "real(z[0]) >= 1" in text
+
+
+def test_a_model_that_is_not_convex_is_told_so():
+    with pytest.raises(am.DCPError, match="Only a concave function"):
+        am.Maximize(am.norm(z)).solve()
+    with pytest.raises(am.DCPError, match="by the complex `1j`"):
+        am.Minimize(am.real(1j * am.norm(z))).solve()
+    assert not am.Problem(am.Minimize(am.sum_squares(z))).is_dgp()
+
+
+def test_a_start_numpys_functions_and_latex_take_complex_numbers():
+    w = am.Variable(2, "w", complex=True)
+    problem = am.Problem(am.Minimize(am.sum_squares(np.conj(w) - (1 + 2j))), [np.real(w) <= 0, np.imag(w) <= 0])
+    assert problem.solve(x0={w: [1j, -1j]}) == pytest.approx(2)
+    assert_allclose(w.value, -2j, atol=1e-4)
+    assert r"2\mathrm{i}" in problem._repr_latex_()
