@@ -45,7 +45,7 @@ def points(split):
 def solved(split, tol, most):
     judge = Optimality(split, tol)
     for point in islice(points(split), most):
-        if getattr(point, "ready", True) and judge.error(point) <= tol:
+        if point.ready and judge.error(point) <= tol:
             return judge.objective
     pytest.fail(f"not solved in {most} iterations")
 

@@ -13,9 +13,12 @@ from math import inf, sqrt
 from scipy.linalg.blas import daxpy, dscal
 
 from adamodel._typing import Array
-from adamodel.solvers.methods.reflection import Reflection, Steps, Terms, Unread, terms_of
+from adamodel.oracles.blocks import BlockSum
+from adamodel.solvers.methods.following import following
+from adamodel.solvers.methods.reflection import Reflection, Steps, Terms, terms_of
 from adamodel.solvers.methods.screening import Screen
 from adamodel.solvers.methods.tuning import Tuning
+from adamodel.solvers.methods.unread import Unread
 from adamodel.solvers.split import Point, SplitForm
 
 SUFFICIENT, NECESSARY = 0.3, 0.8  # a cycle ends when its step has shrunk to the first, or to the second and grows again
@@ -26,7 +29,14 @@ HEAD_START = 32  # a lighter anchor is faster over the first steps, and slower o
 ESCAPE = 1.2  # by this factor the entries that were left out may lengthen a step
 
 
+def _work(terms: Terms) -> float:
+    """Of one step, in dense multiply-adds; the last term is for the calls."""
+    return terms.A.cost + 10 * sum(terms.A.shape) + 1e5
+
+
 class Cycle:
+    """The steps from one anchor. With a `screen`, the state holds only the entries that it keeps."""
+
     def __init__(self, split: SplitForm, terms: Terms, steps: Steps, screen: Screen | None, start: Point, w: Array):
         self.split, self.screen = split, screen
         self.whole = self.step = Reflection(terms, steps)
@@ -37,10 +47,7 @@ class Cycle:
         self.state = self.half = self.anchor
         self.length, self.over, self.unstable, self.escaped = 0, False, False, False
         self.first = self.last = self.noise = inf  # lengths of steps
-        # About how many of this cycle's steps cost as much as one of the whole problem.
-        self.saving = (terms.A.cost + 10 * len(self.whole_anchor)) / (
-            self.step.terms.A.cost + 10 * len(self.anchor) + 1e5
-        )
+        self.share = _work(self.step.terms) / _work(terms)
 
     def expanded(self, state: Array) -> Array:
         if self.screen is None:
@@ -60,12 +67,12 @@ class Cycle:
         self.advance()
         self.half = self.step.quickly(self.state)
         self.split._products += 2
-        return Unread(self._work_out, self.state, self.step.steps.typical)
+        return Unread(self._work_out, self.state, self.step.steps.typical, self.share)
 
-    def exact_step(self) -> Point:
+    def exact_step(self, g: BlockSum, h: BlockSum) -> Point:
         self.advance()
         state = self.expanded(self.state)
-        self.half, point = self.whole.exactly(self.split, state)
+        self.half, point = self.whole.exactly(self.split, g, h, state)
         if self.screen is not None:
             everywhere, self.half = self.whole.length(self.half - 0.5 * state), self.half[self.screen.places]
             self.escaped = everywhere > ESCAPE * self.step.length(self.half - 0.5 * self.state) + min(
@@ -77,7 +84,7 @@ class Cycle:
         """For an observer, whose looking must not show up as the method's work."""
         split = self.split
         counts = split._products, split.f.products
-        point = self.whole.exactly(split, self.expanded(state))[1]
+        point = self.whole.exactly(split, split.g, split.h, self.expanded(state))[1]
         split._products, split.f.products = counts
         return point
 
@@ -98,10 +105,11 @@ class Cycle:
 
 def anchored(split: SplitForm, x: Array, y: Array, norm: float | None) -> Iterator[Point]:
     """Yield a point for each iteration; most are `Unread`. `norm` is ‖A‖ for adaPDM, and None for adaPDM+."""
-    terms = terms_of(split)
+    (quick_g, g), (quick_h, h) = following(split.g), following(split.h)
+    terms = terms_of(split, quick_g, quick_h)
     tuning = Tuning(split, terms, x, norm)
     first = Reflection(terms, tuning.steps())
-    point = first.exactly(split, first.state(x, y, x))[1]
+    point = first.exactly(split, g, h, first.state(x, y, x))[1]
     yield point
     total, next_look, w, reshaped, reshaped_at = 1, 5, point.x, point, 1
     while True:
@@ -111,14 +119,14 @@ def anchored(split: SplitForm, x: Array, y: Array, norm: float | None) -> Iterat
             total += 1
             ending = cycle.over or cycle.length + 1 >= max(LONGEST_SHARE * total, LONGEST_AT_FIRST)
             looking = ending or total >= next_look
-            point = cycle.exact_step() if looking else cycle.quick_step()
+            point = cycle.exact_step(g, h) if looking else cycle.quick_step()
             if looking or cycle.length >= next_probe:
                 cycle.probe()
                 next_probe = cycle.length + 4 + total // 24
             if cycle.unstable and not cycle.last <= cycle.first:
                 point = start
             if looking:
-                next_look = total + int(min(4 + total // 4, 100 * max(cycle.saving, 1)))
+                next_look = total + int(min(4 + total // 4, 100 / cycle.share))
             yield point
             if ending or cycle.unstable or cycle.escaped:
                 break

@@ -14,6 +14,7 @@ from adamodel.error import SolverError
 from adamodel.solvers.methods.adapdm import adapdm, largest_stepsize
 from adamodel.solvers.methods.adapgm import adapgm
 from adamodel.solvers.methods.anchored import anchored
+from adamodel.solvers.methods.following import with_quick_prox
 from adamodel.solvers.methods.restarts import restarted
 from adamodel.solvers.methods.rivals.lipschitz import lipschitz_constant, unbounded_loss
 from adamodel.solvers.methods.rivals.primal_dual import (
@@ -90,7 +91,8 @@ def _start_adapgm(split: SplitForm, x: Array, y: Array, settings: Settings, tick
         rule = partial(rule, pi=settings.pi)
     if settings.plain and settings.gamma0 is None:
         rule = with_short_prehistory(rule)
-    return adapgm(split, x, _first_stepsize(split, x, settings), rule)
+    method = partial(adapgm, x=x, gamma=_first_stepsize(split, x, settings), rule=rule)
+    return method(split) if settings.plain else with_quick_prox(split, method)
 
 
 def _primal_dual_start(

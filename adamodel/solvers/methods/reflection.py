@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from adamodel._typing import Array, Numbers
+from adamodel._typing import Array
 from adamodel.linops.base import LinOp
 from adamodel.oracles.blocks import BlockSum
 from adamodel.solvers.methods.proxes import prox_in_place, remainder_in_place, tied
@@ -46,8 +46,9 @@ class Terms(NamedTuple):
     offset: Array | None = None
 
 
-def terms_of(split: SplitForm) -> Terms:
-    f, others = split.f, (split.g, split.h, split.A)
+def terms_of(split: SplitForm, g: BlockSum, h: BlockSum) -> Terms:
+    """`g` and `h` stand in for those of the split."""
+    f, others = split.f, (g, h, split.A)
     linear, curvature, separable = f.linear, f.curvature, f.Q is None and f.B is None
     if curvature is None:
         return Terms(linear, None, None, *others) if separable else Terms(None, None, f.gradient, *others)
@@ -122,35 +123,16 @@ class Reflection:
         daxpy(before, y, len(y), -0.5)
         return self._average(state, half)
 
-    def exactly(self, split: SplitForm, state: Array) -> tuple[Array, Point]:
-        """The same from the oracles of `split`, with the two further products that make a `Point` of it."""
+    def exactly(self, split: SplitForm, g: BlockSum, h: BlockSum, state: Array) -> tuple[Array, Point]:
+        """The same from the exact proxes of `g` and `h`, with the two further products that make a `Point` of it."""
         half, origin, (_, sigma, _, typical) = np.empty(len(state)), np.empty(split.size), self.steps
         self._descend(state, self.step * split.adjoint(sigma * state[self.y]), origin)
-        x = split.g.prox(origin, self.step)
+        x = g.prox(origin, self.step)
         ahead = state[self.y] + 2 * split.forward(np.subtract(x, 0.5 * state[self.x], out=half[self.x]))
-        z = split.h.prox(ahead, 1 / sigma)
+        z = h.prox(ahead, 1 / sigma)
         y = ahead - z
         np.subtract(y, 0.5 * state[self.y], out=half[self.y])
         y *= sigma
         origin = x + (origin - x) * (typical / self.step)  # the same subgradient, for one stepsize
         point = Point(x, origin, typical, split.f.gradient(x), y, z, split.forward(x), split.adjoint(y))
         return self._average(state, half), point
-
-
-class Unread(Point):
-    """A point that is worked out only if it is read, which costs a few iterations."""
-
-    __slots__ = ("_state", "_work_out")
-    ready = False
-
-    def __init__(self, work_out: Callable[[Array], Point], state: Array, stepsize: Numbers) -> None:
-        self._work_out, self._state, self.stepsize = work_out, state, stepsize
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in Point.__slots__:
-            raise AttributeError(name)
-        with np.errstate(all="ignore"):
-            point = self._work_out(self._state)
-        for field in Point.__slots__:
-            setattr(self, field, getattr(point, field))
-        return getattr(point, name)

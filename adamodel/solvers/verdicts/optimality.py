@@ -24,6 +24,7 @@ from adamodel.solvers.split import Point, SplitForm
 
 FLOOR = 1e-4  # of a typical scaled size: what stands in for a quantity whose limit is zero
 ROUNDING = 4e-15
+DEAR = 200.0  # passes; a value that takes more needs a decomposition
 CREDIT, FALL = 16.0, 4.0
 DEVIATIONS, ONWARDS = 4.0, 3.0  # allowed: for terms of random signs, and as a multiple of the way that x has come
 LAG, FAR = 100.0, 2.0  # an entry may lag by this many tolerances, if that is harmless up to FAR times the largest entry
@@ -44,6 +45,7 @@ class Optimality:
                 self.hard[block.place] = not oracle.finite
         self.any_hard = bool(self.hard.any())
         self.soft = [b for b in split.h.blocks if b.oracle.finite or isinstance(b.oracle, PiecewiseLinear)]
+        self._is_dear = any(block.oracle.cost(block.width) > DEAR for block in self.soft)
         curvature = split.f.curvature
         self.strongly_convex = curvature is not None and bool(curvature.min(initial=1.0) > 0)
         self._marks: list[tuple[float, Array]] = []  # the last two x at which the dual gap had fallen by FALL
@@ -53,7 +55,9 @@ class Optimality:
     def error(self, point: Point) -> float:
         """The largest relative error. It is exact once it is near `tol`, and a cheaper lower estimate before."""
         residual, primal = point.dual_residual(), point.primal_residual()
-        gap = self._dual_gap(point.x, residual) + self._primal_gap(point, primal)
+        gap = self._dual_gap(point.x, residual)
+        if not (self._is_dear and gap > 10 * self.tol * self.objective_size > 0):
+            gap += self._primal_gap(point, primal)
         if not isfinite(gap):
             return inf
         # The objective's size changes slowly, so it is evaluated only when the verdict could depend on it.
