@@ -39,21 +39,19 @@ def paired(real: Expression, imaginary: Expression | None = None) -> Expression:
 class Unwritten:
     """For a step that the user did not write, and that `explain` therefore leaves out."""
 
-    args: tuple[Expression, ...]
-
-    @property
-    def level(self) -> int:
-        return self.args[0].level
+    def __init__(self, operand: Expression, shape: Shape) -> None:
+        super().__init__(operand, shape)  # type: ignore[call-arg]
+        self.level = operand.level
 
     def text(self, *args: str) -> str:
         return args[0]
 
 
-class Viewed(Unwritten, Reshaped):  # type: ignore[misc]
+class Viewed(Unwritten, Reshaped):
     pass
 
 
-class Spread(Unwritten, Broadcast):  # type: ignore[misc]
+class Spread(Unwritten, Broadcast):
     pass
 
 
