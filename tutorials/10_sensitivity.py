@@ -54,7 +54,7 @@ report
 # %% [markdown]
 # ## From a change of the data to a change of the solution
 #
-# Set a Parameter's `delta`, and `derivative()` gives each variable's, to first order and with no further solve.
+# Set a Parameter's `delta`, and `derivative()` gives each variable's, to first order, by one linear system.
 # Suppose that shares return a tenth of a point more.
 
 # %%
@@ -109,8 +109,8 @@ assert errors[-1] < 0.9 * errors[0]
 # ## Exercises
 #
 # 1. Get the multiplier of the risk limit from `backward()`, without looking at a dual value.
-# 2. The portfolio holds no cash. Predict from the report the return at which it starts to, and test that.
-# 3. Adding the same amount to every return should move nothing. Why? Check it with `derivative()`.
+# 2. Adding the same amount to every return should move nothing. Why? Check it with `derivative()`.
+# 3. The portfolio holds no cash. Predict from the report the return at which it starts to, and test that.
 #
 # ## Answers
 
@@ -120,12 +120,12 @@ x.gradient = estimates
 problem.backward()
 assert np.isclose(limit.gradient, report[cautious].multiplier, rtol=1e-3)
 
-# 3. The shares add up to 1, so the objective only gains a constant.
+# 2. The holdings add up to 1, so the objective only gains a constant.
 returns.delta = np.ones(5)
 problem.derivative()
 assert np.allclose(x.delta, 0, atol=1e-6)
 
-# 2. Its return has to rise by the multiplier of its bound.
+# 3. Its return has to rise by the multiplier of its bound.
 shortfall = report[x][0].multiplier[0]
 for factor, bought in ((0.9, False), (1.1, True)):
     returns.value = estimates + [factor * shortfall, 0, 0, 0, 0]

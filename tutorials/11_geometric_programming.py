@@ -32,7 +32,7 @@ problem
 assert not problem.is_dcp() and problem.is_dgp()
 volume = problem.solve(gp=True)
 print(f"height {h.value:.2f}, width {w.value:.2f}, depth {d.value:.2f}: volume {volume:.2f}")
-print(problem.explain())
+print(str(problem.explain()).split("\n\n")[0])
 
 # %% [markdown]
 # ## Prices are in percent
@@ -53,7 +53,8 @@ assert np.isclose(np.log(problem.value / volume) / np.log(1.01), price, atol=0.0
 # %% [markdown]
 # ## The price is a slope on logarithmic axes
 #
-# With little floor, more of it is worth a lot. With plenty, the walls run out first and it is worth nothing.
+# With little floor, the volume grows in proportion to it. With plenty, the walls make the box flat, and the slope
+# falls to 1/2.
 
 # %%
 floors = np.geomspace(1, 1000, 25)
@@ -63,6 +64,7 @@ for wall_area.value in (1000, 100):
     for floor_area.value in floors:
         volumes.append(problem.solve(gp=True))
     ax.loglog(floors, volumes, label=f"wall area {wall_area.value:g}")
+    assert np.allclose((np.diff(np.log(volumes)) / np.diff(np.log(floors)))[[0, -1]], [1, 0.5], atol=0.15)
 ax.set(xlabel="floor area", ylabel="largest volume")
 ax.legend()
 plt.show()

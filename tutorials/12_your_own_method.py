@@ -75,12 +75,14 @@ race
 # %% [markdown]
 # ## Watch them in the plane
 #
-# With two unknowns, the paths can be drawn. `x0` sets the start.
+# With two unknowns, the paths can be drawn. `x0` sets the start, and `gamma0` a method's stepsize. A step near 2/L
+# zigzags, and momentum carries FISTA past the optimum.
 
 # %%
 p = am.Variable(2, name="p")
-valley = am.Problem(am.Minimize(am.quad_form(p - [1, 0.5], np.array([[1, 0.95], [0.95, 1]]))), [p[1] >= 0.3])
-am.compare(valley, ["plain steps", "FISTA", "restarted"], x0={p: [-2, 2]}).plot_path()
+valley = am.Problem(am.Minimize(am.quad_form(p - [1, 0.5], np.array([[1, 0.9], [0.9, 1]]))), [p[1] >= 0])
+methods = [("ISTA", {"gamma0": 0.48}), ("FISTA", {"gamma0": 0.05}), "restarted"]
+am.compare(valley, methods, x0={p: [-2, 2]}).plot_path()
 plt.show()
 
 # %% [markdown]
@@ -103,7 +105,7 @@ def primal_dual(split, x, t=1.0):
 am.register_method("primal-dual", primal_dual)
 limited = am.Problem(lasso.objective, [D[:3] @ x <= b[:3] - 1])
 limited.solve("primal-dual", t=10, progress=False)
-assert limited.status == am.OPTIMAL and limited.kkt(tol=1e-3).satisfied
+assert limited.status == am.OPTIMAL and limited.kkt().satisfied
 
 # %% [markdown]
 # ## Exercises

@@ -26,6 +26,7 @@ NAMES = {
     "dual": "dual feasibility",
     "complementarity": "complementary slackness",
 }
+EDGE = 0.1  # of `tol`: a constraint this near its edge is active
 MOST_ROWS, MOST_ENTRIES, WIDEST = 30, 6, 44
 
 
@@ -76,7 +77,7 @@ class KKT:
         for row in self.conditions:
             if row.multiplier is not None:
                 seeds += [(part.expression, part.sign * value) for part, value in self._paired(row)]
-        point = Stationarity(chain, variables, seeds)
+        point = Stationarity(chain, variables, seeds, nearby=min(max(tol, 1e-6), 1e-2))
         self._measure_primal(chain, point)
         defined = all(np.isfinite(row.primal) for row in self.conditions) and np.isfinite(chain.values[id(objective)])
         if defined:
@@ -89,6 +90,7 @@ class KKT:
         self.dual = _largest(*(row.dual for row in self.conditions))
         self.complementarity = _largest(*(row.complementarity for row in self.conditions))
         limit, slopes = tol * point.scale, [point.units[key] * slope for key, slope in point.gradient.items()]
+        self._noise = 1e-4 * limit
         self._holds = {
             "stationarity": defined and _largest(*slopes) <= limit,
             "primal": defined and not any(map(self._violated, self.conditions)),
@@ -122,7 +124,7 @@ class KKT:
         return list(zip(parts, multipliers.values_of(row.constraint, row.multiplier, parts), strict=True))
 
     def _violated(self, row: Condition) -> bool:
-        return not row.primal <= self._tol * row.size
+        return not row.primal <= EDGE * self._tol * row.size
 
     def _measure_primal(self, chain: Chain, point: Stationarity) -> None:
         squares = {key: np.ravel(unit) ** 2 for key, unit in point.units.items()}
@@ -135,9 +137,9 @@ class KKT:
             if isinstance(constraint, Equality | Inequality):
                 slack = np.abs(densified(chain.values[id(parts[0].expression)]))
                 own = sizes[0].reshape(slack.shape) if sizes[0].size == slack.size else 0.0
-                row.active = as_result(np.asarray(slack <= self._tol * np.where(own > 0, own, row.size)))
+                row.active = as_result(np.asarray(slack <= EDGE * self._tol * np.where(own > 0, own, row.size)))
             else:
-                row.active = _on_the_edge(constraint, self._tol * row.size)
+                row.active = _on_the_edge(constraint, EDGE * self._tol * row.size)
 
     def _find_multipliers(self, point: Stationarity, minimizing: Minimizing) -> None:
         """A constraint that is violated cannot help to hold the point still, so it gets zero."""
@@ -182,7 +184,7 @@ class KKT:
             name = name if len(name) <= WIDEST else name[: WIDEST - 3] + "..."
             if row.source is not row.constraint:
                 name += " (attribute)" if isinstance(row.source, Variable) else f" ({row.source.function_name})"
-            rows.append((name, self._state(row), _shown(row.multiplier), self._price(row)))
+            rows.append((name, self._state(row), _shown(row.multiplier, self._noise / row.size), self._price(row)))
         more = len(self.conditions) - MOST_ROWS
         return rows + [(f"... and {more} more, in .conditions", "", "", "")] * (more > 0)
 
@@ -238,12 +240,12 @@ def _on_the_edge(constraint: Constraint, margin: float) -> bool:
     )
 
 
-def _shown(value: Any) -> str:
+def _shown(value: Any, noise: float) -> str:
     if value is None or isinstance(value, list):
-        return "" if value is None else "; ".join(map(_shown, value))
+        return "" if value is None else "; ".join(_shown(part, noise) for part in value)
     array = np.asarray(value, dtype=float)
     if array.size > MOST_ENTRIES or array.ndim > 1:
         return f"{'×'.join(map(str, array.shape))} entries, up to {_largest(array):.4g} in size"
-    entries = np.where(np.abs(array) > 1e-8 * _largest(array), array, 0.0).ravel()
+    entries = np.where(np.abs(array) > noise, array, 0.0).ravel()
     text = ", ".join(f"{entry:.4g}" for entry in entries)
     return f"[{text}]" if array.shape else text

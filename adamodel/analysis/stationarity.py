@@ -2,7 +2,7 @@
 
 Where every atom is differentiable, this is the chain rule. What is left (kinks, attributes, indicators and constraints
 without a dual value) goes into a proximal step, whose move divided by its length is the smallest subgradient nearby.
-The step is kept within NEARBY of the point, so that an answer which misses a kink by rounding still counts as on it.
+The step is kept near the point, so that an answer which just misses a kink still counts as on it.
 """
 
 from __future__ import annotations
@@ -25,8 +25,7 @@ from adamodel.expressions.constraints import Constraint
 from adamodel.expressions.leaves import Variable
 from adamodel.expressions.reductions import Sum
 
-NEARBY = 1e-4  # relative to the variables
-KINK = 0.02  # a slope that changes by this share within NEARBY is taken to jump
+KINK = 0.02  # a slope that changes by this share nearby is taken to jump
 MOST_STEPS, ROUNDING = 8, 1e-12
 
 Minimizing = Callable[[Expression, Sequence[Constraint]], Any]  # makes a Problem
@@ -36,17 +35,23 @@ class Stationarity:
     """For the Lagrangian Σ ⟨weight, node⟩ over the `seeds`.
 
     `units` is the size of each entry of each variable, by id. `scale` is how much the Lagrangian's largest term
-    changes over such a distance, and is what the residuals are small beside.
+    changes over such a distance, and is what the residuals are small beside. `nearby` is a distance in units.
     """
 
-    def __init__(self, chain: Chain, variables: Sequence[Variable], seeds: Sequence[tuple[Expression, Any]]) -> None:
+    def __init__(
+        self, chain: Chain, variables: Sequence[Variable], seeds: Sequence[tuple[Expression, Any]], nearby: float
+    ) -> None:
+        self.nearby = nearby
         self.chain, self.variables = chain, [variable for variable in variables if variable.size]
         self.point = {id(v): np.array(v.value, dtype=float) for v in variables}
         self.units = units_of(chain, self.point)
         self._random = random = np.random.default_rng(0)
         self._around = [
             chain.at(
-                {k: self.point[k] + NEARBY * unit * random.uniform(-1, 1, unit.shape) for k, unit in self.units.items()}
+                {
+                    k: self.point[k] + self.nearby * unit * random.uniform(-1, 1, unit.shape)
+                    for k, unit in self.units.items()
+                }
             )
             for _ in range(3)
         ]
@@ -112,7 +117,7 @@ class Stationarity:
         sizes = [abs(float(np.sum(weight * self.chain.values[id(node)]))) for node, weight in seeds[:1]]
         for key, square in self._by_variable(squares).items():
             # Terms also cancel inside one gradient, as at an exact fit, and then curvature is all there is to see.
-            bending = np.abs(near[key] - here[key]) / NEARBY
+            bending = np.abs(near[key] - here[key]) / self.nearby
             sizes.append(np.nan_to_num(self.units[key] * np.fmax(np.sqrt(square), bending), posinf=0.0).max())
         # Where the objective is flat, the multipliers are rounding errors and say nothing of what is small.
         slopes = self._by_variable(self.chain.pull(seeds[:1], self._unkinked))
@@ -136,11 +141,11 @@ class Stationarity:
                     )
                 moved = {id(v): v.value - self.point[id(v)] for v in self.variables}
             reach = max(np.abs(move / self.units[key]).max() for key, move in moved.items())
-            if reach <= NEARBY:
+            if reach <= self.nearby:
                 break
-            step *= 0.5 * NEARBY / reach
+            step *= 0.5 * self.nearby / reach
         else:
-            step /= 0.5 * NEARBY / reach
+            step /= 0.5 * self.nearby / reach
         self.gradient = {key: 0.0 - move / step for key, move in moved.items()}
         canonical = problem._prepared[0]
         self.duals = canonical.duals(*primal_dual_point(problem))

@@ -78,9 +78,8 @@ class Analysis:
 
         canonical = type(self)(self._objective, self._constraints)._canonical(plain=True)
         if canonical.assignment.separable.conflict:
-            raise ValueError(
-                f"This model has no split, since it is infeasible. {conflict_message(canonical.certificate(None, None)[0])}"
-            )
+            conflict = conflict_message(canonical.certificate(None, None)[0])
+            raise ValueError(f"This model has no split, since it is infeasible. {conflict}")
         return Split(canonical, self.variables(), Explanation(self._objective.direction, canonical, presolves=False))
 
     def _geometric(self: Any) -> Any:
@@ -107,10 +106,10 @@ class Analysis:
     def _minimizing(self: Any, objective: Expression, constraints: Sequence[Constraint]) -> Any:
         return type(self)(Minimize(objective), constraints)
 
-    def kkt(self, tol: float = 1e-4) -> KKT:
+    def kkt(self, tol: float = 1e-3) -> KKT:
         """Judge the current values of the variables and the duals by the optimality conditions.
 
-        Multipliers that have no value are chosen to fit. `tol` is relative, and decides what is active and what holds.
+        Multipliers that have no value are chosen to fit. `tol` is relative, and decides what holds.
         """
         from adamodel.analysis.kkt import KKT
 

@@ -69,8 +69,9 @@ class Comparison:
         keys = self._landscape.draw(axes, *window(np.vstack([starts, *seen]), xlim, ylim))
         for index, (label, path) in enumerate(paths.items()):
             style = {"marker": MARKERS[index % len(MARKERS)], "markevery": slice(1, MOST_MARKERS), "markersize": 3.5}
+            width = 1.0 + 0.7 * min(len(paths) - 1 - index, 3)  # a later path that runs along it leaves it in sight
             shown = np.where(np.abs(path) < 1e100, path, np.nan)
-            axes.plot(*shown.T, label=f"{label}: {len(path) - 1:,} iterations", linewidth=1.1, alpha=0.85, **style)
+            axes.plot(*shown.T, label=f"{label}: {len(path) - 1:,} iterations", linewidth=width, alpha=0.85, **style)
         axes.plot(*starts.T, "s", color="black", markerfacecolor="white", markersize=7, label="start")
         if len(ends):
             axes.plot(*ends.T, "*", color="black", markerfacecolor="gold", markersize=14, label="optimum")

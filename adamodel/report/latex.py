@@ -71,6 +71,7 @@ _ON_MATRICES = {
     "norm_inf(#)": Piece(r"\left\|\operatorname{vec}\left(#\right)\right\|_\infty", SCRIPTED),
     "sum_squares(#)": Piece(r"\left\|#\right\|_F^2", SCRIPTED),
 }
+_SIGNS = {"nonneg": r"\geq", "pos": r"\gt", "nonpos": r"\leq", "neg": r"\lt"}
 _NUMBER = r"\d+(?:\.\d+)?(?:e[-+]\d+)?"
 _TOKEN = re.compile(rf"\0(\d+)\0|({_NUMBER})|([^\W\d]\w*)|(.)", re.DOTALL)
 _PUNCTUATION = {
@@ -234,9 +235,11 @@ def _declaration(variable: Variable, legend: _Legend) -> str:
             r"\mathbb{S}" + ("_+" if variable.has("PSD") else "_-" if variable.has("NSD") else "") + f"^{{{shape[0]}}}"
         )
     else:
-        space = r"\mathbb{R}" + (f"^{{{_dimensions(shape)}}}" if shape else "")
+        space = (r"\mathbb{C}" if variable.is_complex() else r"\mathbb{R}") + (
+            f"^{{{_dimensions(shape)}}}" if shape else ""
+        )
     lower, upper = variable.bounds
-    notes = [rf"{name} \geq 0"] * variable.has("nonneg", "pos") + [rf"{name} \leq 0"] * variable.has("nonpos", "neg")
+    notes = [rf"{name} {sign} 0" for attribute, sign in _SIGNS.items() if variable.has(attribute)]
     notes += [] if lower is None else [rf"{name} \geq {_Typesetter(legend).piece(lower, 0).text}"]
     notes += [] if upper is None else [rf"{name} \leq {_Typesetter(legend).piece(upper, 0).text}"]
     notes += [r"\text{diagonal}"] * variable.has("diag")
