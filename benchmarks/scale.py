@@ -1,6 +1,6 @@
 """Sizes and re-solves: each figure is a ratio of two measurements of one run.
 
-python benchmarks/scale.py [path] [simplex] [sparse_logistic] [deblurring] [loop] [imports]
+python benchmarks/scale.py [path] [simplex] [sparse_logistic] [deblurring] [iteration] [low_rank] [loop] [imports]
 """
 
 import os
@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -144,6 +145,67 @@ def deblurring():
     )
 
 
+def iteration():
+    """Sparse programs too large to factor, to 1e-4: the whole solve per iteration, beside A @ x and A.T @ y."""
+    random = np.random.default_rng(0)
+
+    def scattered(rows, columns, per_row, values):
+        places = np.arange(rows).repeat(per_row), random.integers(columns, size=rows * per_row)
+        return sp.csr_array((values(rows * per_row), places), shape=(rows, columns))
+
+    def flow():
+        A = scattered(150_000, 30_000, 2, lambda count: np.resize([1.0, -1.0], count)).T.tocsr()
+        x, cost, supply = am.Variable(A.shape[1]), random.random(A.shape[1]), A @ random.random(A.shape[1])
+        return A, [cost, supply], lambda: (am.Minimize(cost @ x), [A @ x == supply, x >= 0, x <= 2])
+
+    def quadratic_flow():
+        A, vectors, _ = flow()
+        x = am.Variable(A.shape[1])
+        return A, vectors, lambda: (am.Minimize((1 + vectors[0]) @ am.square(x)), [A @ x == vectors[1], x >= 0, x <= 1])
+
+    def cover():
+        A = scattered(20_000, 60_000, 25, np.ones)
+        x, cost = am.Variable(A.shape[1]), random.uniform(1, 10, A.shape[1])
+        return A, [cost], lambda: (am.Minimize(cost @ x), [A @ x >= 1, x >= 0])
+
+    def deviations():
+        A = scattered(50_000, 10_000, 8, random.standard_normal)
+        x, seen = am.Variable(A.shape[1]), A @ random.standard_normal(A.shape[1]) + random.standard_t(2, A.shape[0])
+        return A, [seen], lambda: (am.Minimize(am.norm1(A @ x - seen)), [])
+
+    def measure(A, vectors, model):
+        def solve():
+            return solved(*model(), tol=1e-4, polish=False, warm_start=False)
+
+        (problem, seconds), x = timed(solve), np.ones(A.shape[1])
+        products, count = timed(lambda: A.T @ (A @ x), 50)[1], problem.solver_stats.num_iters
+        size = sum(part.nbytes for part in (A.data, A.indices, A.indptr, *vectors))
+        return (
+            f"{seconds / count / products:.2f}x its products ({count} iterations, {seconds:.1f} s), "
+            f"{extra_bytes(solve) / size:.1f}x the data in extra memory"
+        )
+
+    return "".join(f"\n  {kind.__name__:14} {measure(*kind())}" for kind in (flow, quadratic_flow, cover, deviations))
+
+
+def low_rank():
+    """Robust PCA of a 400 x 400 matrix of rank 5, with and without following the leading singular vectors."""
+    from adamodel.solvers.methods import following
+
+    random, L = np.random.default_rng(0), am.Variable((400, 400))
+    seen = random.standard_normal((400, 5)) @ random.standard_normal((5, 400))
+    seen += 10 * random.standard_normal(L.shape) * (random.random(L.shape) < 0.05)
+
+    def solve():
+        return solved(am.Minimize(am.normNuc(L) + am.sum(am.abs(seen - L)) / 20), warm_start=False).value
+
+    value, seconds = timed(solve)
+    with mock.patch.object(following, "LEAST_SIDE", np.inf):
+        same, full = timed(solve)
+    assert abs(value - same) <= 2e-6 * value
+    return f"{full / seconds:.1f}x full decompositions ({seconds:.1f} s against {full:.1f} s)"
+
+
 def loop():
     """A model of n terms and n constraints, built in a Python loop."""
 
@@ -177,7 +239,10 @@ def imports():
     return f"{ours / theirs:.2f}x SciPy's ({ours:.3f} s against {theirs:.3f} s)"
 
 
-BENCHMARKS = {function.__name__: function for function in (path, simplex, sparse_logistic, deblurring, loop, imports)}
+BENCHMARKS = {
+    function.__name__: function
+    for function in (path, simplex, sparse_logistic, deblurring, iteration, low_rank, loop, imports)
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

@@ -46,7 +46,7 @@ class Cycle:
             self.step, self.anchor = Reflection(screen.terms(start), own), self.anchor[screen.places]
         self.state = self.half = self.anchor
         self.length, self.over, self.unstable, self.escaped = 0, False, False, False
-        self.first = self.last = self.noise = inf  # lengths of steps
+        self.first, self.last, self.noise = inf, inf, 0.0  # lengths of steps
         self.share = _work(self.step.terms) / _work(terms)
 
     def expanded(self, state: Array) -> Array:
@@ -74,10 +74,9 @@ class Cycle:
         state = self.expanded(self.state)
         self.half, point = self.whole.exactly(self.split, g, h, state)
         if self.screen is not None:
-            everywhere, self.half = self.whole.length(self.half - 0.5 * state), self.half[self.screen.places]
-            self.escaped = everywhere > ESCAPE * self.step.length(self.half - 0.5 * self.state) + min(
-                self.noise, self.last
-            )
+            everywhere, self.half = self.whole.length(self.half, state, 0.5), self.half[self.screen.places]
+            inside = self.step.length(self.half, self.state, 0.5)
+            self.escaped = everywhere > ESCAPE * inside + self.noise
         return point
 
     def _work_out(self, state: Array) -> Point:
@@ -88,16 +87,19 @@ class Cycle:
         split._products, split.f.products = counts
         return point
 
+    def last_step(self) -> tuple[Array, Array]:
+        """Its parts in x and in y."""
+        step = self.expanded(self.half + 0.5 * self.state) - self.expanded(self.state)
+        return step[self.whole.x], self.whole.steps.sigma * step[self.whole.y]
+
     def probe(self) -> None:
         """Judge the cycle by the length of its last step."""
-        length = self.step.length
-        now = length(self.half - 0.5 * self.state)
+        now = self.step.length(self.half, self.state, 0.5)
         if self.length == 1:
-            self.first, self.noise = now, 1e-13 * length(self.state)
+            self.first, self.noise = now, 1e-13 * self.step.length(self.state, self.state, 0.0)
         elif not now <= self.noise:
-            as_promised = now < NECESSARY * self.last or sqrt(self.length) * now <= LEEWAY * length(
-                self.state - self.anchor
-            )
+            way = inf if now < NECESSARY * self.last else self.step.length(self.state, self.anchor, 1.0)
+            as_promised = sqrt(self.length) * now <= LEEWAY * way
             self.unstable = not (as_promised and now <= GROWTH * self.first)
             self.over = now <= SUFFICIENT * self.first or self.last < now <= NECESSARY * self.first
         self.last = now
@@ -110,8 +112,9 @@ def anchored(split: SplitForm, x: Array, y: Array, norm: float | None) -> Iterat
     tuning = Tuning(split, terms, x, norm)
     first = Reflection(terms, tuning.steps())
     point = first.exactly(split, g, h, first.state(x, y, x))[1]
+    del first
     yield point
-    total, next_look, w, reshaped, reshaped_at = 1, 5, point.x, point, 1
+    total, next_look, w, reshaped_at, reshaped = 1, 5, point.x, 1, (point.x, point.y)
     while True:
         start, next_probe = point, 1
         cycle = Cycle(split, terms, tuning.steps(), tuning.screen, start, w)
@@ -124,7 +127,7 @@ def anchored(split: SplitForm, x: Array, y: Array, norm: float | None) -> Iterat
                 cycle.probe()
                 next_probe = cycle.length + 4 + total // 24
             if cycle.unstable and not cycle.last <= cycle.first:
-                point = start
+                point = start  # the cycle is lost
             if looking:
                 next_look = total + int(min(4 + total // 4, 100 / cycle.share))
             yield point
@@ -132,11 +135,12 @@ def anchored(split: SplitForm, x: Array, y: Array, norm: float | None) -> Iterat
                 break
         if point is not start:
             w = cycle.half[cycle.step.w] + 0.5 * cycle.state[cycle.step.w]
-        if cycle.unstable:
-            step = cycle.expanded(cycle.half + 0.5 * cycle.state) - cycle.expanded(cycle.state)
-            tuning.retreat(start.x, step[cycle.whole.x], cycle.whole.steps.sigma * step[cycle.whole.y], start.y)
+        length, escaped, growing = cycle.length, cycle.escaped, cycle.last_step() if cycle.unstable else None
+        del cycle  # its arrays would add to the peak of memory
+        if growing is not None:
+            tuning.retreat(start, *growing)
             continue
-        if cycle.escaped or total >= reshaped_at + RESHAPING_PERIOD:
-            tuning.reshape(reshaped, point)
-            reshaped, reshaped_at = point, total
-        tuning.rebalance(start, point, cycle.length)
+        if escaped or total >= reshaped_at + RESHAPING_PERIOD:
+            tuning.reshape(*reshaped, point)
+            reshaped_at, reshaped = total, (point.x, point.y)
+        tuning.rebalance(start, point, length)

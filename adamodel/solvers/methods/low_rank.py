@@ -58,14 +58,14 @@ class Following(SingularValues):
             basis = np.linalg.qr(image)[0]
             right, values, turn = np.linalg.svd(matrix.T @ basis, full_matrices=False)
             images = self.function.prox(values[None], step)[0]
-            rank = np.count_nonzero(images)
+            rank = int(np.count_nonzero(images))
             if rank >= len(values) - 1:
                 return None
             left = basis @ turn[:rank].T
             if not self.verified:
                 break
             image = matrix @ right
-            residual = np.linalg.norm(image[:, :rank] - left * values[:rank])
+            residual = float(np.linalg.norm(image[:, :rank] - left * values[:rank]))
             if residual <= exact:
                 if rank and _is_within(matrix - (left * values[:rank]) @ right[:, :rank].T, values[0] - images[0]):
                     break

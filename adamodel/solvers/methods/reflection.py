@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,10 +84,12 @@ class Reflection:
     def state(self, x: Array, y: Array, w: Array) -> Array:
         return np.concatenate([x, y / self.steps.sigma] + ([] if self.terms.coupled is None else [w]))
 
-    def length(self, difference: Array) -> float:
-        """Of a difference of states, in the norm that the stepsizes define."""
-        x, y = difference[self.x], difference[self.y]
-        return float(np.sqrt(x @ (x / self.steps.gamma) + y @ (y * self.steps.sigma)))
+    def length(self, state: Array, other: Array, factor: float) -> float:
+        """Of state − factor · other, in the norm that the stepsizes define."""
+        squares = daxpy(other, state.copy(), len(state), -factor)
+        squares *= squares
+        squares[self.x] /= self.steps.gamma
+        return sqrt(squares[self.x].sum() + squares[self.y].dot(self.steps.sigma))
 
     def _descend(self, state: Array, pull: Array, out: Array) -> None:
         """Write the argument of the prox of g to `out`. `pull` is Aᵀy times the step."""
@@ -133,6 +136,6 @@ class Reflection:
         y = ahead - z
         np.subtract(y, 0.5 * state[self.y], out=half[self.y])
         y *= sigma
-        origin = x + (origin - x) * (typical / self.step)  # the same subgradient, for one stepsize
+        origin = daxpy((origin - x) / self.step, x.copy(), len(x), typical)  # the same subgradient, for one stepsize
         point = Point(x, origin, typical, split.f.gradient(x), y, z, split.forward(x), split.adjoint(y))
         return self._average(state, half), point

@@ -89,10 +89,10 @@ class Tuning:
         self.balance.update(end, sqrt(dx @ (dx / self.columns)), sqrt(dy @ (dy / self.rows)), least)
         self.caution **= 0.8
 
-    def reshape(self, start: Point, end: Point) -> None:
-        """Share the steps out anew. For moves Δ, Σ Δ²/step is least when a step is the entry's move over its pull."""
+    def reshape(self, x: Array, y: Array, end: Point) -> None:
+        """Share the steps out by the moves Δ since x and y. Σ Δ²/step is least if each step is Δ over its pull."""
         g, h, A = self.split.g, self.split.h, self.split.A
-        squares = tied(g, (end.x - start.x) ** 2), tied(h, (end.y - start.y) ** 2)
+        squares = tied(g, (end.x - x) ** 2), tied(h, (end.y - y) ** 2)
         moving, self.screen = (squares[0] > 0, squares[1] > 1e-26 * tied(h, end.y * end.y)), None
         sizes = [sqrt(side.sum() / max(np.count_nonzero(mask), 1)) for side, mask in zip(squares, moving, strict=True)]
         if not (moving[0].any() and moving[1].any() and 0 < min(sizes) <= sum(sizes) < inf):
@@ -103,6 +103,7 @@ class Tuning:
             np.sqrt(tied(h, A.squared_forward(primal**2))),
         )
         self.paces, self.moving = (primal, dual), moving
+        del squares
         self.screen = screen(self.terms, end, moving, sizes[1] * pull, sizes[0] * shift)
         if self.local:
             self.columns, self.rows = _shares(primal, pull, moving[0]), _shares(dual, shift, moving[1])
@@ -110,12 +111,15 @@ class Tuning:
         if not moving[0].all():
             self._estimate_curvature(end.x)
 
-    def retreat(self, x: Array, primal_step: Array, dual_step: Array, y: Array) -> None:
+    def retreat(self, start: Point, primal_step: Array, dual_step: Array) -> None:
         """After a cycle whose steps were too long. Its last step points along what was growing."""
         eta, lipschitz = self.eta, self.lipschitz
-        self.moving = self.moving[0] | (primal_step != 0), self.moving[1] | (np.abs(dual_step) > 1e-13 * np.abs(y))
+        self.moving = (
+            self.moving[0] | (primal_step != 0),
+            self.moving[1] | (np.abs(dual_step) > 1e-13 * np.abs(start.y)),
+        )
         self._estimate_norm(dual_step / np.sqrt(self.rows))
-        self._estimate_curvature(x, primal_step)
+        self._estimate_curvature(start.x, primal_step)
         if not (self.eta > 1.1 * eta or self.lipschitz > 1.2 * lipschitz):
             self.caution = min(1.2 * self.caution, 1e6)
         self.eta, self.lipschitz = max(self.eta, eta), max(self.lipschitz, lipschitz)
