@@ -47,13 +47,13 @@ def uneven_sides_pushed_up(cp, x, b):
 @model(4, 12)
 def two_rising_sides(cp, x, b):
     t = cp.Variable(12)
-    return cp.sum(t) + cp.sum_squares(x), [t >= A @ x - b, t >= 3 * (A @ x)]
+    return cp.sum(t) + cp.sum_squares(x), [t >= A @ x - b, t >= 3 * (A @ x) + 0.2]
 
 
 @model(4, 12)
 def two_unrelated_sides(cp, x, b):
     t = cp.Variable(12)
-    return cp.sum(t) + cp.sum_squares(x), [t >= A @ x - b, t >= A[::-1] @ x]
+    return cp.sum(t) + cp.sum_squares(x), [t >= A @ x - b, t >= A[::-1] @ x + 0.2]
 
 
 @model(4, 12)
@@ -134,7 +134,7 @@ def trades(cp, x, b):
 @model(4, 0)
 def defined_before_a_simplex(cp, x, b):
     r = cp.Variable(12)
-    return cp.quad_form(r, np.diag(W) + 0.1), [r == A @ x - b, x >= 0, cp.sum(x) == 1]
+    return cp.quad_form(r, np.diag(W) + 0.1) + b @ r, [r == A @ x, x >= 0, cp.sum(x) == 1]
 
 
 @model(4, 6)
@@ -306,6 +306,27 @@ def test_an_asymmetric_definition_still_constrains():
     assert problem.solve() == pytest.approx(0, abs=1e-9)
     offset.value = np.tri(2)
     assert problem.solve() == np.inf
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-9])
+@pytest.mark.parametrize(
+    "loose", [lambda x: -1e20, lambda x: -1e6, lambda x: 1e12 * (x[1] - 9), lambda x: 2 * x[0] - 1e15]
+)
+def test_a_loose_side_costs_no_digits(loose, size):
+    x, t = am.Variable(2), am.Variable()
+    cost = t + size * am.sum_squares(x - 1)
+    problem = am.Problem(am.Minimize(cost), [t >= size * (x[0] + 0.3), t >= loose(x)])
+    x.value, t.value = np.array([0.5, 1.0]), 0.8 * size
+    split, point = problem._canonical().split, problem._canonical().starting_point([x, t], None)
+    total = split.f.value(point) + split.g.value(point) + split.h.value(split.A.forward(point))
+    assert total == pytest.approx(1.05 * size, rel=1e-10, abs=0)
+
+
+def test_a_form_of_a_centred_variable_is_not_multiplied_out():
+    time, since = am.Variable(2), am.Variable(2)
+    cost = am.quad_form(since, np.array([[2.0, 1.0], [1.0, 2.0]]))
+    problem = am.Problem(am.Minimize(cost), [since == time - 1.7e9, time[0] >= 1.7e9 + 2])
+    assert (problem.solve(), problem.status) == (pytest.approx(6, rel=1e-6), "optimal")
 
 
 def test_costs_that_cancel_leave_no_slope():

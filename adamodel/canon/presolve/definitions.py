@@ -31,6 +31,7 @@ from adamodel.linops.forms import Affine, Linear, add_linear
 from adamodel.linops.rows import Rows
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.piecewise import PiecewiseLinear
+from adamodel.oracles.quadratic import QuadraticForm
 
 LEAST_SHARE = 0.02  # of the unknowns; a smaller variable saves less than the search for its uses costs
 DEEPEST_CHAIN = 2  # of definitions within definitions; along a longer one, factors grow out of scale
@@ -86,8 +87,10 @@ class Substitution(Step):
             offset = by_row[self.leading]
             if not _agree(by_row, offset[self.own]):  # nor does infinite data, which is then reported as usual
                 return False
-        self.form, self.cost = Affine(self.linear, offset), draft.cost[self.span]
         self.terms = [draft.term(use.position) for use in self.uses]
+        if offset is not None and offset.any() and any(isinstance(t.oracle, QuadraticForm) for t in self.terms):
+            return False  # f multiplies a shifted form out, which would undo the user's centring
+        self.form, self.cost = Affine(self.linear, offset), draft.cost[self.span]
         for use, term in zip(self.uses, self.terms, strict=True):
             shift = term.form.offset
             if offset is not None:
@@ -231,9 +234,9 @@ def _use(position: int, term: Term, dropped: Array, span: slice, linear: Linear,
     total = outer @ matrix + kept
     if (CANCELLATION * (abs(outer) @ abs(matrix) + abs(kept)) - abs(total)).max() > 0:
         return None
-    if old.pieces:  # their entries are out of sight, so they must not meet the definition's
-        if any(abs(matrix[:, columns]).sum() for columns in heavy_columns(old, set())):
-            return None
+    # The entries of heavy maps are out of sight, so they must not meet the definition's.
+    if any(abs(matrix[:, columns]).sum() for columns in heavy_columns(old, set())):
+        return None
     return Use(position, reading, add_linear([as_linear(total), Linear(old.size, None, old.pieces)]), False)
 
 

@@ -11,7 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from adamodel._typing import Array
-from adamodel.canon.presolve.algebra import heavy_columns, plus_pullback, proportion, stored_columns, value_at, without
+from adamodel.canon.presolve.algebra import (
+    heavy_columns,
+    image,
+    plus_pullback,
+    proportion,
+    stored_columns,
+    value_at,
+    without,
+)
 from adamodel.canon.presolve.step import Draft, Naming, Step
 from adamodel.canon.separable import uniform
 from adamodel.canon.terms import Term
@@ -19,6 +27,7 @@ from adamodel.linops.arrays import positions
 from adamodel.linops.forms import Affine, Linear, add_linear, stack_linear
 from adamodel.oracles.piecewise import NONPOS, PiecewiseLinear
 
+FARTHEST_KINK = 1e4  # times the offset of the nearer side
 ON_THE_KINK = 1e-12  # relative to the parts of the row
 
 
@@ -38,32 +47,42 @@ class Side(NamedTuple):
 class Maximum:
     """Unknowns whose inequalities lie in the same terms. Each is max(first, second), or just `first`."""
 
-    def __init__(self, columns: Array, signs: Array, first: Side, second: Side | None) -> None:
-        self.columns, self.signs, self.first, self.second = columns, signs, first, second
-        self.sides = [first] if second is None else [first, second]
+    def __init__(self, columns: Array, signs: Array, first: Side, second: Side | None, width: int) -> None:
         # With u the argument, the maximum is base + max(u + first offset, slope · u + second offset).
         self.argument, self.base, self.slope = first.linear, first.linear if second is None else None, 0.0
         if second is not None and not second.linear.is_zero:
             factor = proportion(first.linear, second.linear)
             if factor is not None and (np.abs(factor - 1) > 0.01).all():
                 self.slope = uniform(factor)
-            else:
+            else:  # the base is added and may be taken away again, so it is the smaller side
+                probe = 2 + np.cos(np.arange(width))
+                second, first = sorted((first, second), key=lambda side: np.abs(image(side.linear, probe)).sum())
                 self.argument, self.base = add_linear([first.linear, second.linear.times(-1.0)]), second.linear
+        self.columns, self.signs, self.first, self.second = columns, signs, first, second
+        self.sides = [first] if second is None else [first, second]
         self.oracle = PiecewiseLinear(uniform(np.minimum(self.slope, 1.0)), uniform(np.maximum(self.slope, 1.0)))
 
-    def apply(self, draft: Draft, offsets: Array, slots: Array) -> None:
-        self.weights = np.abs(draft.cost[self.columns])
-        self.offsets = [offsets[side.rows] / side.pivots for side in self.sides]
+    def read(self, cost: Array, offsets: Array) -> bool:
+        """Take in the numbers. False if the kink is far below both sides, as with a bound of −1e20 that means none.
+
+        The new term is counted from its kink, so the value there would swallow the digits of the cost.
+        """
+        self.weights, self.offsets = np.abs(cost[self.columns]), [offsets[s.rows] / s.pivots for s in self.sides]
+        first, second = self.offsets[0], self.offsets[-1]
+        self.level = (second - self.slope * first) / (1 - self.slope)
+        is_least = self.base is None and np.max(self.slope) <= 0  # then a positive level is no larger than the value
+        lost = np.maximum(-self.level, 0.0) if is_least else np.abs(self.level)
+        return bool(self.weights @ lost <= FARTHEST_KINK * (self.weights @ np.minimum(np.abs(first), np.abs(second))))
+
+    def apply(self, draft: Draft, slots: Array) -> None:
         self.slots = [slots[side.rows] for side in self.sides]
         if self.base is not None:
             draft.cost = plus_pullback(draft.cost, self.base, self.weights)
-        level = self.offsets[0]
         if self.second is not None:
-            first, second = self.offsets
-            level, shift = (second - self.slope * first) / (1 - self.slope), (first - second) / (1 - self.slope)
+            shift = (self.offsets[0] - self.offsets[1]) / (1 - self.slope)
             form = Affine(self.argument, shift if shift.any() else None)
             draft.terms.append(Term(self.oracle, form, 1, uniform(self.weights), None, slots=self.slots[0]))
-        self.level, draft.constant = level, draft.constant + float(self.weights @ level)
+        draft.constant += float(self.weights @ self.level)
 
     def restore(self, x: Array) -> None:
         pairs = zip(self.sides, self.offsets, strict=True)
@@ -117,7 +136,9 @@ class Epigraphs(Step):
         for kind in np.unique(kinds).tolist():
             chosen = kinds == kind
             second = None if kind % 2 else side(lasts[chosen])
-            self.maxima.append(Maximum(self.removed[chosen], self.signs[chosen], side(firsts[chosen]), second))
+            self.maxima.append(
+                Maximum(self.removed[chosen], self.signs[chosen], side(firsts[chosen]), second, len(dropped))
+            )
         spare = np.ones(starts[-1], dtype=bool)
         spare[rows] = False
         self.spare = [
@@ -131,13 +152,15 @@ class Epigraphs(Step):
         offsets = np.concatenate([term.form.full_offset() for term in terms])
         if not ((draft.cost[self.removed] * self.signs > 0).all() and np.isfinite(offsets[self.used]).all()):
             return False
+        if not all(maximum.read(draft.cost, offsets) for maximum in self.maxima):
+            return False
         self.slots = np.concatenate([positions(term.slots) for term in terms])
         for position in self.places:
             draft.terms[position] = None
         for rows, linear in self.spare:
             draft.terms.append(Term(NONPOS, Affine(linear, offsets[rows]), 1, 1.0, None, slots=self.slots[rows]))
         for maximum in self.maxima:
-            maximum.apply(draft, offsets, self.slots)
+            maximum.apply(draft, self.slots)
         draft.cost = draft.cost.copy()
         draft.cost[self.removed] = 0.0
         return True
