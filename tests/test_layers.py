@@ -24,10 +24,6 @@ ROOMS = [
     *("linsys", "prepare", "methods", "finish", "verdicts"),
     *("driver", "working_sets", "diagnosis", "result", "engine", "direct"),
 ]
-# Imports that break these rules, and are on their way out.
-EXCEPTIONS = {
-    ("model.objectives", "model.problem"),
-}
 
 
 def name_of(path):
@@ -64,7 +60,7 @@ def imports(annotations=True):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 named = (prefix + alias.name for alias in node.names)
                 graph[name] |= {module_of(dotted, paths) for dotted in named if dotted.split(".")[0] == "adamodel"}
-    return {name: {u for u in used - {name} if (name, u) not in EXCEPTIONS} for name, used in graph.items()}
+    return {name: used - {name} for name, used in graph.items()}
 
 
 def against_the_order(order, package=""):

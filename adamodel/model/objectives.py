@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 from adamodel.expressions.arithmetic import Add, Multiply, Negate
 from adamodel.expressions.base import Expression, cast
@@ -58,6 +58,7 @@ def summed(expression: Expression) -> Expression:
 
 class Objective:
     direction: float
+    make_problem: ClassVar[Any]  # Problem, whose module imports this one and fills it in
 
     def __init__(self, expr: Any) -> None:
         self.expr = summed(cast(expr))
@@ -92,9 +93,7 @@ class Objective:
 
     def solve(self, *args: Any, **options: Any) -> float:
         """Solve without constraints: short for `Problem(self).solve(...)`."""
-        from adamodel.model.problem import Problem
-
-        return Problem(self).solve(*args, **options)
+        return Objective.make_problem(self).solve(*args, **options)
 
     def __neg__(self) -> Objective:
         return (Maximize if self.direction > 0 else Minimize)(-self.expr)

@@ -264,6 +264,9 @@ class Problem(Running, Analysis, Description):
         return f"Problem({self._objective!r}, {len(self._constraints)} constraints)"
 
 
+Objective.make_problem = Problem
+
+
 def _checked_constraints(constraints: Any) -> list[Constraint]:
     listed = [] if constraints is None else [constraints] if isinstance(constraints, Constraint) else constraints
     if isinstance(listed, Expression) or not isinstance(listed, Iterable):
