@@ -207,6 +207,8 @@ class Linearizer:
 
     def _compute(self, node: Any, operands: list[Any]) -> Any:
         if node.fixed:
+            if type(node) is Constant:
+                return node.data
             value = node.evaluate(operands)
             if isinstance(node, Parameter) and not is_operator(value):
                 return value.copy()  # forms hold it by reference, and must not see later writes

@@ -110,7 +110,10 @@ class Collector:
         for rule in rules:
             oracle = rule.constraint.oracle() if rule.atom is None else rule.atom.oracle()
             forms = (form(rule.rows),) if rule.level is None else (form(rule.rows), form(rule.level))
-            made[id(rule)] = _renewed(old.get(id(rule)), oracle, forms, partial(_rule_term, rule))
+            if (before := old.get(id(rule))) is None:
+                made[id(rule)] = Made(oracle, forms, [_rule_term(rule, oracle, *forms)])
+            else:
+                made[id(rule)] = _renewed(before, oracle, forms, partial(_rule_term, rule))
         for key, pair in linearizer.cuts.items():
             made[key] = _renewed(old.get(key), ZERO, pair, _cut_term)
         self._cost, self._made = (objective.linear, cost), made

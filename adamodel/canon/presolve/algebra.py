@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,6 +31,12 @@ def value_at(form: Affine, x: Array) -> Array:
 
 def stored_columns(rows: Rows) -> Array:
     return rows.columns[rows.values != 0]
+
+
+def flat_entries(parts: Sequence[Rows]) -> tuple[Array, Array]:
+    """The columns of all their entries, and which of those are not padding."""
+    columns = np.concatenate([rows.columns for rows in parts], axis=None)
+    return columns, np.concatenate([rows.values for rows in parts], axis=None) != 0
 
 
 def heavy_columns(linear: Linear, seen: set[int]) -> Iterator[Array]:

@@ -12,11 +12,11 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.canon.presolve.algebra import (
+    flat_entries,
     heavy_columns,
     image,
     plus_pullback,
     proportion,
-    stored_columns,
     value_at,
     without,
 )
@@ -25,6 +25,7 @@ from adamodel.canon.separable import uniform
 from adamodel.canon.terms import Term
 from adamodel.linops.arrays import positions
 from adamodel.linops.forms import Affine, Linear, add_linear, stack_linear
+from adamodel.linops.rows import Rows
 from adamodel.oracles.piecewise import NONPOS, PiecewiseLinear
 
 FARTHEST_KINK = 1e4  # times the offset of the nearer side
@@ -194,39 +195,50 @@ class Uses(NamedTuple):
         return Uses(*(field[chosen] for field in self))
 
 
-def _pushed(draft: Draft) -> Array:
-    """The mask of the unknowns that have a cost, are in one or two inequalities, and are in nothing else."""
-    limited, other, seen = list[Array](), list[Array](), set[int]()
-    for _, term in draft.present():
+def _pushed(draft: Draft) -> tuple[Array, list[int]]:
+    """The mask of the unknowns that have a cost and are in nothing but one or two inequalities; and those terms."""
+    limited, places, other, seen = list[Rows](), list[int](), list[Rows](), set[int]()
+    pushed = draft.cost != 0
+    for position, term in draft.present():
         linear = term.form.linear
         if linear.rows is not None:
-            (limited if term.oracle is NONPOS else other).append(stored_columns(linear.rows))
-        other += heavy_columns(linear, seen) if linear.pieces else ()
-    pushed = draft.cost != 0
-    counts = np.bincount(np.concatenate(limited), minlength=len(pushed))
+            (limited if term.oracle is NONPOS else other).append(linear.rows)
+            places += [position] * (term.oracle is NONPOS)
+        for columns in heavy_columns(linear, seen) if linear.pieces else ():
+            pushed[columns] = False
+    columns, stored = flat_entries(limited)
+    counts = np.bincount(columns[stored], minlength=len(pushed))
     pushed &= (counts == 1) | (counts == 2)
-    if other:
-        pushed[np.concatenate(other)] = False
-    return pushed
+    if other and pushed.any():
+        elsewhere, nonzero = flat_entries(other)
+        pushed[elsewhere[nonzero]] = False
+    if not pushed.any():
+        return pushed, []
+    owners = np.repeat(places, [rows.columns.size for rows in limited])
+    return pushed, np.unique(owners[stored & pushed[columns]]).tolist()
 
 
-def _uses(draft: Draft, pushed: Array) -> Uses:
+def _uses(draft: Draft, pushed: Array, places: list[int]) -> Uses:
     found = []
-    for position, term in draft.present():
-        if term.oracle is NONPOS and (light := term.form.linear.rows) is not None:
-            stored = light.values != 0
-            rows, places = (stored & pushed[light.columns]).nonzero()
-            if len(rows):
-                alone = stored[rows].sum(axis=1) == (0 if term.form.linear.pieces else 1)
-                columns, values = light.columns[rows, places], light.values[rows, places]
-                found.append((np.full(len(rows), position), rows, columns, values, alone))
+    for position in places:
+        linear = draft.term(position).form.linear
+        assert linear.rows is not None
+        stored = linear.rows.values != 0
+        rows, _ = entries = (stored & pushed[linear.rows.columns]).nonzero()
+        alone = stored[rows].sum(axis=1) == (0 if linear.pieces else 1)
+        found.append(
+            (np.full(len(rows), position), rows, linear.rows.columns[entries], linear.rows.values[entries], alone)
+        )
     return Uses(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def find_epigraphs(draft: Draft) -> Iterator[Step]:
-    if not any(term.form.linear.rows for _, term in draft.inequalities()) or not (pushed := _pushed(draft)).any():
+    if not any(term.form.linear.rows for _, term in draft.inequalities()):
         return
-    uses = _uses(draft, pushed)
+    pushed, places = _pushed(draft)
+    if not places:
+        return
+    uses = _uses(draft, pushed, places)
     pushed[uses.columns[uses.values * draft.cost[uses.columns] >= 0]] = False  # its cost leads away from that limit
     uses = uses.where(pushed[uses.columns])
     # A row with two such unknowns is no epigraph of either. And one with bounds alone is best left to g.
