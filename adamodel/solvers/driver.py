@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
-from math import inf, log
+from math import inf, log, prod
 from typing import Any, NamedTuple
 
 from adamodel._typing import Array
 from adamodel.solvers.evidence import EXACT, SETTLED, Bracketed, Conflict, Descent
-from adamodel.solvers.finish.choice import CHEAP, Finishes
+from adamodel.solvers.finish.choice import Finishes
 from adamodel.solvers.finish.newton.rounds import Completion
 from adamodel.solvers.finish.newton.sides import PrimalSide
 from adamodel.solvers.finish.protocol import Finish
@@ -18,6 +18,7 @@ from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 
 WARM_UP = 8  # iterations before a finish is first considered
+CHEAP = 20_000  # microseconds; below this a finish is always worth its extra digits
 MOST_ROUNDS, PATIENCE = 60, 6
 PROOF_BUDGET = 30_000  # microseconds; a proof may cost this, or twice the work so far
 
@@ -48,7 +49,9 @@ class Driver:
         self.measure, self.monitor, self.view = measure, monitor, view
         allowed = False if settings.plain else settings.polish
         self.finishes = Finishes(split, allowed, is_warm, {} if memory is None else memory, monitor.check_time)
-        self.spent, self._urged = 0.0, False
+        self.spent, self._urged, self._is_warm = 0.0, False, is_warm
+        sparse = (op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries < 0.1 * prod(op.shape))
+        self._analysis = sum(op.entries * (0.5 + 0.02 * op.entries / max(op.shape)) for op in sparse)
         self.warm_up = 1 if is_warm else WARM_UP
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
 
@@ -66,7 +69,7 @@ class Driver:
                 error = self.check(point)
                 yield Checked(point, error, None, self.spent)
                 monitor.check_limits()
-                if count == 1 and finishes.is_warm and not y.any() and self.split.has_h:
+                if count == 1 and self._is_warm and not y.any() and self.split.has_h:
                     yield from self._complete(x, y)
                 self._errors.append((count, min(error, self._errors[-1][1]) if self._errors else error))
                 next_check = count + (1 if self.settings.plain else min(4 + count // 16, 16) - (count == 1))
@@ -90,41 +93,44 @@ class Driver:
     def urge(self, at_any_price: bool = False) -> bool:
         """Ask for a finish that factors, at once. False if there is none, or if it would cost too much."""
         budget = inf if at_any_price else max(PROOF_BUDGET, 2 * self.spent)
-        finish = self.finishes.cheapest(budget)
-        # So near the answer, a Newton polish takes only a few of its steps.
-        steps = 0 if finish is None else finish.steps if finish.name == "barrier" else min(finish.steps, 8)
-        self._urged = finish is not None and finish.factors and steps * finish.microseconds() <= budget
-        if finish is not None:
-            finish.is_near = True
+        self.finishes.is_near = True
+        finish = self.finishes.cheapest(lambda price: price <= budget, self._may_analyse(5 if at_any_price else 1))
+        self._urged = finish is not None and finish.factors
         return self._urged
 
-    def _due(self, count: int, price: float) -> Finish | None:
+    def _may_analyse(self, keenness: float = 1.0) -> bool:
+        """A large model's factor mostly fills in, so finding that out must stay a small part of the work."""
+        price = self._analysis / keenness
+        return price <= PROOF_BUDGET or self.spent >= price * min(price / (3 * PROOF_BUDGET), 10.0)
+
+    def _due(self, count: int, step_price: float) -> Finish | None:
         """The finish to start now, if one pays."""
         if self.spent < self.finishes.resume_at:
             return None
         forced = self._urged or isinstance(self.settings.polish, str)
-        finish = self.finishes.cheapest(inf if forced else max(10 * self.spent, 10 * CHEAP))
-        if finish is None or not self.monitor.has_time(min(finish.steps, 5) * finish.microseconds()):
-            return None
-        predicted = finish.price()
-        if forced or predicted <= CHEAP:
-            return finish
-        # The first iterations say little about the rate, and a wrong guess matters more before a dear finish.
-        # Near the end, the error can seem to stall only because the finer tests have come in.
-        error = self._errors[-1][1]
-        share = 0.5 if error < 100 * self.settings.tol else 0.02 if predicted < 1e5 else 0.1 if predicted < 1e6 else 0.3
-        if self.spent < share * predicted:
-            return None
-        then, earlier = next(entry for entry in self._errors if 2 * entry[0] >= count)
-        if not (0 < error < earlier < inf):
-            return finish
-        remaining = (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)
-        # The longer it has run, the less its rate is trusted.
-        return finish if remaining * price > predicted - self.spent or predicted < 4 * CHEAP else None
+        remaining = self._remaining(count) * step_price
+        near_the_end = self._errors[-1][1] < 100 * self.settings.tol
+
+        def pays(price: float) -> bool:
+            if not self.monitor.has_time(price / 4):
+                return False
+            # The first iterations say little about the rate, and a wrong guess matters more before a dear finish.
+            # Near the end, the error can seem to stall only because the finer tests have come in.
+            share = 0.5 if near_the_end else min(price / 5e6, 0.4)
+            return forced or price <= CHEAP or (self.spent >= share * price and remaining > price - self.spent)
+
+        return self.finishes.cheapest(pays, forced or self._may_analyse())
+
+    def _remaining(self, count: int) -> float:
+        """Iterations to go, at the rate of the second half of those so far. The rate mostly falls, so it is tripled."""
+        error, (then, earlier) = self._errors[-1][1], next(entry for entry in self._errors if 2 * entry[0] >= count)
+        if not 0 < error < earlier < inf:
+            return inf
+        return 3 * (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)
 
     def _complete(self, x: Array, y: Array) -> Iterator[Checked]:
         """From an optimal x without its y, the method would wander off and come back. A stiff polish stays put."""
-        if self.finishes.has_newton:
+        if self.finishes.newton is not None:
             completion = Completion(PrimalSide(self.split, self.monitor.check_time))
             if completion.microseconds() <= max(CHEAP, 100 * self.split.microseconds()):
                 yield from self._run(completion, Point(x, x, 1.0, x, y), inf)

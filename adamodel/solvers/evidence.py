@@ -31,13 +31,13 @@ def largest(values: Array) -> float:
 class Bracketed(Point):
     """A point whose s and y are only nearly subgradients, and which brings its own bound instead.
 
-    `primal_flaw` is how exactly it shows that the constraints have a solution, and `dual_flaw` how exact `bound` is.
+    `primal_flaw` is how exactly it shows that the constraints have a solution, and `bounds` are lower bounds on the
+    optimum, each with its exactness.
     """
 
-    __slots__ = ("bound", "dual_flaw", "primal_flaw")
-    bound: float
+    __slots__ = ("bounds", "primal_flaw")
+    bounds: list[tuple[float, float]]
     primal_flaw: float
-    dual_flaw: float
 
 
 @dataclass

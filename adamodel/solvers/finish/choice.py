@@ -1,80 +1,80 @@
-"""Which finish comes next, by predicted price. Pricing the barrier takes work too, so it waits until it could win."""
+"""Which finish comes next, by predicted price.
+
+Finding a price takes an analysis, which has a price of its own. So each finish is first judged by a floor that needs
+none, and is analysed only once that floor would be worth paying.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from math import inf
 from typing import Any
 
 from adamodel.solvers.finish.barrier.finish import Barrier
-from adamodel.solvers.finish.newton.polishes import polishes
+from adamodel.solvers.finish.newton.polishes import expected_steps, polishes
 from adamodel.solvers.finish.protocol import Finish
 from adamodel.solvers.split import SplitForm
 
-CHEAP = 5000  # microseconds; below this a finish is always worth its extra digits
-WARM_STEPS, MOST_FAILURES = 6, 6
+MOST_FAILURES = 6
 
 
 class Finishes:
-    """Each is tried once. `allowed` is the option `polish`."""
+    """`allowed` is the option `polish`."""
 
     def __init__(
         self, split: SplitForm, allowed: bool | str, is_warm: bool, memory: dict[str, Any], tick: Callable[[], None]
     ) -> None:
-        self.split, self.is_warm, self.prefers_barrier = split, is_warm, allowed == "barrier"
+        self.split, self.is_near = split, is_warm  # whether a finish would start near the answer
         self._new_polishes = lambda: polishes(split, tick) if allowed in (True, "newton") else iter(())
-        self._polishes = self._new_polishes()
+        self._polishes, self._newton, self._asked = self._new_polishes(), None, False  # type: Any, Finish | None, bool
         self.barrier = Barrier(split, memory) if allowed in (True, "barrier") else None
         self.failures, self.barrier_failed, self.exhausted, self.resume_at = 0, False, False, 0.0
 
-    @cached_property
-    def _newton(self) -> Finish | None:
-        polish = next(self._polishes, None)
-        if polish is not None and self.is_warm and not self.failures:
-            polish.steps = min(polish.steps, WARM_STEPS)
-        return polish
-
     @property
-    def has_newton(self) -> bool:
-        return self._newton is not None
+    def newton(self) -> Finish | None:
+        if not self._asked:
+            self._newton, self._asked = next(self._polishes, None), True
+        return self._newton
 
-    def _barrier_floor(self) -> float:
-        return inf if self.barrier is None else self.barrier.steps * self.barrier.least_microseconds()
+    def _newton_price(self) -> float:
+        """Its floor, until it has been asked for."""
+        steps = expected_steps(self.split, self.is_near and not self.failures) * (1 + 2 * self.failures)
+        if not self._asked:
+            return steps * (100 + 2 * self.split.microseconds())
+        return inf if self._newton is None else min(self._newton.most_steps, steps) * self._newton.microseconds()
 
-    def cheapest(self, budget: float) -> Finish | None:
-        """None if there is none left, or none that could cost less than `budget`."""
-        barrier, floor = self.barrier, self._barrier_floor()
-        hard = any(not block.oracle.finite for block in self.split.h.blocks)
-        # Among many constraints that are nearly active, Newton steps learn of a few at a time and a barrier of all.
-        favoured = self.prefers_barrier or self.failures or (hard and not self.is_warm)
-        if (
-            barrier is not None
-            and favoured
-            and floor <= budget
-            and barrier.microseconds() <= 2 * floor / barrier.steps + 2000
-        ):
-            return barrier
-        newton = self._newton
-        rival = inf if newton is None else newton.price() * (4 if favoured else 1)
-        if barrier is None or floor >= rival or not (self.split.has_h or favoured or newton is None):
-            return newton
-        if floor > budget:
-            return None if favoured else newton
-        return barrier if barrier.price() < rival else newton
+    def cheapest(self, pays: Callable[[float], bool], may_analyse: bool = True) -> Finish | None:
+        """If its price `pays`."""
+        barrier = self.barrier
+        while True:
+            by_barrier = barrier.known_price() if barrier is not None and (may_analyse or barrier.is_priced) else inf
+            by_newton = self._newton_price() if may_analyse or self._asked else inf
+            price = min(by_barrier, by_newton)
+            if price == inf or not pays(price):
+                return None
+            if barrier is not None and by_barrier <= by_newton:
+                if barrier.is_priced:
+                    return barrier
+                barrier.microseconds()
+            elif self._asked:
+                assert self._newton is not None
+                self._newton.is_near = self.is_near and not self.failures
+                return self._newton
+            elif self.newton is None:
+                continue
 
     def outlasts_barrier(self, microseconds: float) -> bool:
         """Whether a Newton polish has by now cost what the barrier would have."""
-        return self.barrier is not None and microseconds > self._barrier_floor() and microseconds > self.barrier.price()
+        barrier = self.barrier
+        return barrier is not None and microseconds > barrier.known_price() and microseconds > barrier.price()
 
     def failed(self, finish: Finish, spent: float) -> None:
         """A Newton polish may do better from a later point, so those come round again unless the barrier has failed."""
         self.failures += 1
         if finish is self.barrier:
             self.barrier, self.barrier_failed = None, True
-        elif finish is self._newton:
-            del self._newton
-        if self.cheapest(inf) is None:
+        else:
+            self._asked = False
+        if (self.barrier is None or self.barrier.price() == inf) and self.newton is None:
             self.exhausted = self.barrier_failed or self.failures >= MOST_FAILURES
-            self._polishes, self.resume_at = self._new_polishes(), 1.5 * spent
-            del self._newton
+            self._polishes, self._asked, self.resume_at = self._new_polishes(), False, 1.5 * spent

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from math import inf
 from typing import NamedTuple
 
 from adamodel.solvers.evidence import EXACT, Conflict, Descent
@@ -19,16 +20,13 @@ class Found(NamedTuple):
 
 class Finish:
     name: str
-    steps: int  # about how many it takes
+    most_steps: float = inf  # that it is expected to take, if it has a limit of its own
     is_near = False  # whether the start is thought to be near the answer
     factors = True  # False where it solves its systems by iteration, and so may miss a flat direction
 
     def microseconds(self) -> float:
         """The predicted price of a step. It is infinite if the finish cannot take the problem."""
         raise NotImplementedError
-
-    def price(self) -> float:
-        return self.steps * self.microseconds()
 
     def run(self, start: Point, monitor: Monitor, measure: Callable[[Point], float], tol: float) -> Iterator[Found]:
         """Ever better points, or rays, until it can do no more."""

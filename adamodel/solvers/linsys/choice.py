@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
 from adamodel.linops.base import LinOp
@@ -13,7 +12,7 @@ from adamodel.oracles.blocks import Block
 from adamodel.solvers.linsys.banded import WIDEST_BAND, BandedSystem, bandwidth
 from adamodel.solvers.linsys.dense import DenseSystem
 from adamodel.solvers.linsys.iterative import IterativeSystem
-from adamodel.solvers.linsys.ldl import PivotedSaddle, SparseSaddle
+from adamodel.solvers.linsys.quasidefinite import PivotedSaddle, SparseSaddle
 from adamodel.solvers.linsys.reduced import DualSaddle, PrimalSaddle
 from adamodel.solvers.linsys.saddle import Pattern, Saddle
 from adamodel.solvers.linsys.sparse import SparseSystem
@@ -29,10 +28,11 @@ def cheapest_system(
     maps: Sequence[LinOp],
     Q: LinOp | None,
     own: Sequence[Block],
-    mapped: Sequence[Block],
+    functions: Sequence[Sequence[Block]],
     tick: Callable[[], None],
 ) -> System:
-    """Choose by predicted price. `own` are the blocks of D, and `mapped` those of the W."""
+    """Choose by predicted price. `own` are the blocks of D, and `functions` those of each W."""
+    mapped = [block for function in functions for block in function]
     operators, blocks = [*maps, *([] if Q is None else [Q])], [*own, *mapped]
     choices: list[System] = []
     if DenseSystem.applies(size, operators):
@@ -52,7 +52,10 @@ def cheapest_system(
     # Pricing it exactly takes the explicit matrices, which is itself too dear where the rows are long.
     promising = not mild or SparseSystem.least_microseconds(maps) <= 3 * iterative.microseconds
     if is_sparse and promising and not any(block.width > 300 and offers_only_products(block) for block in blocks):
-        choices.append(SparseSystem(size, maps, Q, blocks, IterativeSystem(size, maps, Q, blocks, 80, tick)))
+        sparse = SparseSystem(size, maps, Q, blocks, IterativeSystem(size, maps, Q, blocks, 80, tick), functions)
+        rival = min([system.microseconds for system in choices] + [(3 if mild else 30) * iterative.microseconds])
+        if sparse.least < rival and sparse.microseconds <= LONGEST_FACTOR:
+            choices.append(sparse)
     best = min(choices, key=lambda system: system.microseconds, default=None)
     if best is not None and best.microseconds <= (0.7 if mild else 8) * iterative.microseconds:
         return best
@@ -65,9 +68,7 @@ def steadiest_saddle(pattern: Pattern) -> Saddle | None:
     whole = WholeSaddle(pattern)
     if whole.microseconds > 2000 and SparseSaddle.entries(pattern) <= 3e5:
         sparse = PivotedSaddle(pattern, {})
-        # A pivot can fall on any long row, and then the factor is dense from there on.
-        longest = int(np.diff(sparse.ldl.matrix.indptr).max())
-        if 5 * sparse.microseconds < min(whole.microseconds, LONGEST_PIVOTED) and longest**2 * sparse.ldl.size < 1e10:
+        if sparse.microseconds < min(whole.microseconds, LONGEST_PIVOTED):
             return sparse
     return whole if whole.microseconds <= LONGEST_PIVOTED else cheapest_saddle(pattern, {})
 

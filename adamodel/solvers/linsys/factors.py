@@ -9,9 +9,8 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from adamodel._typing import Array, Explicit
-from adamodel.solvers.linsys.system import LARGEST_DENSE, Solve
-
-LARGEST_ENVELOPE_WORK = 5e10  # beyond this, a sparse LU could run for minutes with no way to stop it
+from adamodel.solvers.linsys.ldl import Ldl
+from adamodel.solvers.linsys.system import MICROSECONDS_PER_BLOCKED_OPERATION, Solve
 
 
 def cholesky(matrix: Array) -> Solve | None:
@@ -45,29 +44,32 @@ def banded_cholesky(new_band: Callable[[], Array]) -> Solve | None:
 
 
 class SparseFactors:
-    """For a sequence of sparse matrices with similar patterns: a banded, sparse or dense factor of each."""
+    """For a sequence of sparse matrices with similar patterns: a banded or sparse factor of each."""
 
-    def __init__(self, size: int) -> None:
-        self.size, self._order = size, np.arange(size)
+    def __init__(self, fullest: Ldl) -> None:
+        """`fullest` has the pattern that the matrices have when every row is active."""
+        self.size, self._order, self._fullest = fullest.size, np.arange(fullest.size), fullest
         self._rank, self._width = self._order, 6  # the bandwidth when the order was last chosen
 
     def solver(self, matrix: Explicit) -> Solve | None:
-        """None where a factor would fill in too much, or rounding has made the matrix singular."""
+        """None where rounding has made the matrix singular."""
         lines = np.repeat(np.arange(self.size), np.diff(matrix.indptr))
         depth = self._rank[lines] - self._rank[matrix.indices]
         if depth.max() > 1.5 * self._width:
             depth = self._reordered(matrix, lines, depth)
         width = int(depth.max())
-        # A sparse LU spends far more on each operation, so a band wins until it is quite wide.
-        if width <= 60 + 2.5 * np.sqrt(self.size) and width * self.size <= 6e7:
+        # qdldl spends far more on each operation, so a band wins until it is quite wide.
+        if (
+            2 * MICROSECONDS_PER_BLOCKED_OPERATION * self.size * width * (width + 50)
+            <= self._fullest.fill.microseconds + 0.03 * matrix.nnz
+        ):
             return self._banded(matrix, depth, width)
-        if matrix.nnz > 8 * self.size:  # near-trees fill in little, whatever their envelope
-            work = float((np.maximum.reduceat(depth, matrix.indptr[:-1]).astype(float) ** 2).sum())
-            if self.size <= LARGEST_DENSE and work > 0.1 * self.size**3:
-                return cholesky(matrix.toarray())
-            if work > LARGEST_ENVELOPE_WORK * (1 if work > 0.01 * self.size**3 else 10):
-                return None
-        return _lu(matrix)
+        lower = np.flatnonzero(lines >= matrix.indices)
+        places, ldl = (lines[lower], matrix.indices[lower]), self._fullest
+        # With few rows active, a new ordering saves more than it costs.
+        if 2 * len(lower) < len(ldl.keys) or (slots := ldl.slots_of(*places)) is None:
+            ldl, slots = Ldl(self.size, *places), None
+        return ldl.solve if ldl.factor(matrix.data[lower], 0.0, slots) else None
 
     def _reordered(self, matrix: Explicit, lines: Array, depth: Array) -> Array:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -91,18 +93,3 @@ class SparseFactors:
 
         inverse = banded_cholesky(band)
         return None if inverse is None else lambda rhs: inverse(rhs[order])[rank]
-
-
-def _lu(matrix: Explicit) -> Solve | None:
-    from scipy.sparse.linalg import splu
-
-    for lift in (1e-15, 1e-12, 1e-9):
-        lifted = sp.csr_array(matrix + sp.diags_array(lift * matrix.diagonal())).T
-        lifted.indices, lifted.indptr = lifted.indices.astype(np.intc), lifted.indptr.astype(np.intc)
-        try:
-            return splu(
-                lifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-            ).solve
-        except RuntimeError:  # exactly singular
-            continue
-    return None

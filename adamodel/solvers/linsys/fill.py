@@ -43,10 +43,12 @@ def _profile(graph: Explicit) -> Array:
     return np.cumsum(np.bincount(firsts, minlength=size)) - np.arange(1, size + 1)
 
 
-def bounded_fill(matrix: Explicit) -> Fill:
-    """For a symmetric CSR matrix that stores its whole diagonal."""
-    size, degrees = matrix.shape[0], np.diff(matrix.indptr)
-    graph = sp.csr_array((np.ones(matrix.nnz, dtype=bool), matrix.indices, matrix.indptr), shape=matrix.shape)
+def bounded_fill(triangle: Explicit) -> Fill:
+    """For one triangle of a symmetric matrix that stores its whole diagonal."""
+    size = triangle.shape[0]
+    matrix = sp.csr_array((np.ones(triangle.nnz, dtype=bool), triangle.indices, triangle.indptr), shape=triangle.shape)
+    graph = matrix = sp.csr_array(matrix + matrix.T)
+    degrees = np.diff(matrix.indptr)
     sparse = degrees <= max(10 * size**0.5, 16)
     border = size - int(sparse.sum())
     graph = graph[sparse][:, sparse] if border else graph

@@ -160,7 +160,7 @@ class PrimalSaddle(Reduced):
         """Substitution meets these rows by construction, and more exactly than a product with D could confirm."""
         return cone.congruent
 
-    def solve(self, rhs: Array, strictness: Array) -> tuple[Array, float]:
+    def checked_solve(self, rhs: Array, strictness: Array) -> tuple[Array, float]:
         checked = rhs.copy()
         for cone in filter(self._trusts, self.pattern.cones):
             checked[self.width :][cone.rows] = 0.0

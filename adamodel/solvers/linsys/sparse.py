@@ -15,7 +15,8 @@ from adamodel.linops.base import LinOp
 from adamodel.oracles.blocks import Block, BlockCurvature
 from adamodel.solvers.linsys.factors import SparseFactors
 from adamodel.solvers.linsys.iterative import conjugate_gradients
-from adamodel.solvers.linsys.system import NARROW, Solve, System, factor_rows
+from adamodel.solvers.linsys.ldl import Ldl
+from adamodel.solvers.linsys.system import NARROW, Solve, System, factor_rows, offers_only_products
 
 MICROSECONDS_PER_PAIR = 0.002  # of entries in one row
 
@@ -29,8 +30,15 @@ class SparseSystem(System):
         return MICROSECONDS_PER_PAIR * sum(op.entries**2 / op.shape[0] for op in maps)
 
     def __init__(
-        self, size: int, maps: Sequence[LinOp], Q: LinOp | None, blocks: Sequence[Block], fallback: System
+        self,
+        size: int,
+        maps: Sequence[LinOp],
+        Q: LinOp | None,
+        blocks: Sequence[Block],
+        fallback: System,
+        functions: Sequence[Sequence[Block]] = (),
     ) -> None:
+        """`functions` holds the blocks on the rows of each map."""
         super().__init__(size, maps, Q)
         self.short: list[Explicit] = []
         self.long: list[tuple[Array, Explicit]] = []
@@ -44,15 +52,41 @@ class SparseSystem(System):
             pairs += float((lengths[~is_long].astype(float) ** 2).sum())
         border = sum(len(rows) for rows, _ in self.long) + sum(b.count for b in blocks if b.width > NARROW)
         fill = min(pairs, size * size) + (0 if Q is None else Q.entries) + size
-        self.microseconds = (
+        self._functions = functions or [()] * len(maps)
+        self.least = (
             500
             + MICROSECONDS_PER_PAIR * pairs
             + 0.003 * fill
-            + 0.008 * size**1.5
             + 0.004 * entries
             + 0.02 * border * (fill + 0.01 * border * size)
         )
-        self._factors, self._fallback = SparseFactors(size), fallback
+        self._fallback = fallback
+
+    @cached_property
+    def microseconds(self) -> float:  # type: ignore[override]
+        """`least`, and the factor's price from its fill."""
+        return self.least + self._fullest.fill.microseconds
+
+    @cached_property
+    def _fullest(self) -> Ldl:
+        total = sp.eye_array(self.size, format="csr", dtype=bool)
+        if self._Q is not None:
+            total = total + self._Q.astype(bool)
+        for matrix, (long, _), function in zip(self.short, self.long, self._functions, strict=True):
+            owners = np.arange(matrix.shape[0])  # the rows of a narrow block reach each other's columns
+            for block in function:
+                if block.width > 1 and (block.width <= NARROW or offers_only_products(block)):
+                    owners[block.place] = np.repeat(positions(block.place)[:: block.width], block.width)
+            kept = np.setdiff1d(np.arange(len(owners)), long)
+            merged = sp.csr_array((np.ones(len(kept), dtype=bool), (owners[kept], kept)), shape=(len(owners),) * 2)
+            rows = merged @ matrix.astype(bool)
+            total = total + rows.T @ rows
+        entries = sp.coo_array(sp.tril(total))
+        return Ldl(self.size, entries.row, entries.col)
+
+    @cached_property
+    def _factors(self) -> SparseFactors:
+        return SparseFactors(self._fullest)
 
     @cached_property
     def _Q(self) -> Explicit | None:

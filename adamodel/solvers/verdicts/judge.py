@@ -41,7 +41,7 @@ class Judge:
         # A tiny optimum must be right relatively. Only one that cannot be told from zero borrows a size.
         strict = min(size, max(abs(objective), ZERO / self.tol))
         if isinstance(point, Bracketed):
-            bound = max(point.bound if point.dual_flaw <= exactness else -inf, self.bounds.least)
+            bound = max([self.bounds.least, *(bound for bound, flaw in point.bounds if flaw <= exactness)])
             feasible = point.primal_flaw <= exactness or not self.bounds.may_be_infeasible
             bound, misses = bound if feasible else -inf, self._row_error(point)
         elif self.bounds.primal_flaw(point, estimate.hard) <= exactness:

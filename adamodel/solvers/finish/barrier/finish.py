@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from math import ceil, inf
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.oracles.barriers import NoBarrier
 from adamodel.oracles.piecewise import PiecewiseLinear
-from adamodel.solvers.evidence import EXACT, SETTLED, Bracketed, Conflict, Descent, largest
+from adamodel.solvers.evidence import SETTLED, Bracketed, Conflict, Descent, largest
 from adamodel.solvers.finish.barrier.path import Path
 from adamodel.solvers.finish.barrier.program import Program
 from adamodel.solvers.finish.barrier.proofs import Proofs
@@ -25,7 +25,8 @@ from adamodel.solvers.split import Point, SplitForm
 
 AIM = 1e-2  # of the tolerance. The last steps are the quickest, and x is less accurate than the objective
 PULLS = (1.0, 1e-3, 1e-6, 1e-30)  # stepsizes of the prox that brings back exact zeros and bounds
-MOST_OFFERS = 6
+STEPS = 18
+MOST_OFFERS = 10
 
 
 class Unfinished(Bracketed):
@@ -35,7 +36,7 @@ class Unfinished(Bracketed):
     ready = False
 
     def __init__(self, make: Callable[[], Point]) -> None:
-        self._make, self.bound, self.primal_flaw, self.dual_flaw = make, -inf, inf, inf
+        self._make, self.bounds, self.primal_flaw = make, [], inf
 
     def __getattr__(self, name: str) -> Any:
         if name not in Point.__slots__:
@@ -47,7 +48,7 @@ class Unfinished(Bracketed):
 
 
 class Barrier(Finish):
-    name, steps = "barrier", 18
+    name = "barrier"
 
     def __init__(self, split: SplitForm, memory: dict[str, Any]) -> None:
         self.split, self.memory = split, memory
@@ -56,7 +57,24 @@ class Barrier(Finish):
     def least_microseconds(self) -> float:
         """A price for a step that takes no analysis, and is seldom too high."""
         rows = self.split.h.size + (self.split.f.losses.size if self.split.f.losses else 0)
-        return inf if self._entries > LARGEST_COPY else 300 + 0.01 * self._entries + 0.15 * (self.split.size + rows)
+        blocks = self.split.g.blocks + self.split.h.blocks
+        cones = sum(300 + block.oracle.cost(block.width) * block.size * 5e-3 for block in blocks if block.ties_scales)
+        return (
+            inf
+            if self._entries > LARGEST_COPY
+            else 250 + 0.01 * self._entries + 0.15 * (self.split.size + rows) + cones
+        )
+
+    @property
+    def is_priced(self) -> bool:
+        return "_price" in vars(self)
+
+    def price(self) -> float:
+        return STEPS * self._price
+
+    def known_price(self) -> float:
+        """The price, or its floor if that would take an analysis."""
+        return STEPS * (self._price if self.is_priced else self.least_microseconds())
 
     @cached_property
     def _parts(self) -> tuple[Program, Saddle] | None:
@@ -70,6 +88,10 @@ class Barrier(Finish):
         return None if system is None else (program, system)
 
     def microseconds(self) -> float:
+        return self._price
+
+    @cached_property
+    def _price(self) -> float:
         if self._parts is None:
             return inf
         program, system = self._parts
@@ -88,41 +110,37 @@ class Barrier(Finish):
                 yield from self._follow(Path(program, steadier, True), monitor, measure, tol)
 
     def _follow(self, path: Path, monitor: Monitor, measure: Callable[[Point], float], tol: float) -> Iterator[Found]:
-        program, proofs, offers = path.program, Proofs(path), 0.0
-        near: list[tuple[float, Array, Array, Array]] = []
+        program, proofs, offers, idle, least = path.program, Proofs(path), 0, 0, inf
+        near: list[tuple[Array, Array]] = []
         for _ in path.steps():
             monitor.polish_iterations += 1
-            value = program.value(path.point)
-            gap = (
-                path.gap
-                / path.tau**2
-                / max(min(abs(value), max(abs(value - program.constant), 1.0)), 1e-14 / tol / AIM)
-            )
-            if program.is_constant:  # any feasible point is optimal
-                gap = largest(path.primal_residual) / path.tau * tol
-            if gap <= 1e3 * tol:
-                near.append((gap, *path.corrected()))
-            if gap <= max(AIM * tol, 1e-14) or (gap <= 0.5 * tol and path.length < 0.7):
-                offers += 0.3 if program.is_constant else 1
-                yield Found(self._offer(proofs, *near[-1][1:], PULLS[: ceil(offers)], measure, tol, EXACT), 1)
-                if offers >= MOST_OFFERS:
+            gap = path.relative_gap(tol, AIM)
+            if gap <= 30 * tol:
+                x, s, z = path.corrected()
+                proofs.record(x, s, z)
+                near.append((x, z))
+            if gap <= max(AIM * tol, 1e-14) or (gap <= 0.5 * tol and (path.length < 0.7 or path.miss > 10)):
+                offers += 1
+                if proofs.primal_flaw <= SETTLED:
+                    yield Found(self._offer(proofs, *near[-1], PULLS[:offers], measure, tol), 1)
+                residual = largest(path.primal_residual) + largest(path.dual_residual)
+                least, idle = (residual, 0) if residual < 0.5 * least else (least, idle + 1)
+                if idle >= 2 or offers >= MOST_OFFERS:
                     break
             else:
-                yield Found(self._unfinished(program, path.point, path.z / path.tau), 1, rough_error=gap)
-            if path.kappa > 1e-3 * path.gap / path.tau or path.tau < 1e-8 * largest(path.x):
+                yield Found(self._unfinished(program, path.point, path.z, path.tau), 1, rough_error=gap)
+            if path.kappa > 1e-3 * path.gap / path.tau or path.tau < 1e-8 * path.largest_x:
                 for ray in self._rays(path, proofs):
                     if program.has_rotated_cones:  # their cancellation can make a far point look like a ray
                         return
                     yield Found(ray, 0)
-            monitor.check_time(self.microseconds())
-        reach = largest(path.point), largest(path.z) / path.tau
-        steady = [
-            (x, s, z)
-            for _, x, s, z in near
-            if reach[0] <= 1e3 * (largest(x) + 1) and reach[1] <= 1e3 * (largest(z) + 1)
-        ]
-        for x, s, z in steady[::-1][:12]:
-            yield Found(self._offer(proofs, x, s, z, PULLS, measure, tol, SETTLED), 0, exactness=SETTLED)
+            monitor.check_time(self._price)
+        if not near and path.relative_gap(tol, AIM) <= 1e3 * tol:
+            proofs.record(path.point, path.s / path.tau, path.z / path.tau)
+            near.append((path.point, path.z / path.tau))
+        for x, z in near[::-1][:8]:
+            if largest(path.point) <= 1e3 * (largest(x) + 1) and largest(path.z) <= 1e3 * (largest(z) + 1) * path.tau:
+                yield Found(self._offer(proofs, x, z, PULLS, measure, tol), 0, exactness=SETTLED)
 
     def _rays(self, path: Path, proofs: Proofs) -> Iterator[Conflict | Descent]:
         balanced = path.program.offset @ path.z < 0 and largest(path.adjoint(path.z)) < 1e-5 * largest(path.z)
@@ -131,8 +149,8 @@ class Barrier(Finish):
         if path.gradient @ path.x < 0 and path.tau < 1e-8 * largest(path.x):
             yield Descent(path.x[: self.split.size])
 
-    def _unfinished(self, program: Program, x: Array, z: Array) -> Point:
-        return Unfinished(lambda: self._point(program, x, z, PULLS[-1]))
+    def _unfinished(self, program: Program, x: Array, z: Array, tau: float) -> Point:
+        return Unfinished(lambda: self._point(program, x, z / tau, PULLS[-1]))
 
     def _point(self, program: Program, x: Array, z: Array, pull: float) -> Bracketed:
         split = self.split
@@ -154,20 +172,17 @@ class Barrier(Finish):
         self,
         proofs: Proofs,
         x: Array,
-        s: Array,
         z: Array,
         pulls: tuple[float, ...],
         measure: Callable[[Point], float],
         tol: float,
-        exactness: float,
     ) -> Point:
         """With the strongest pull that leaves it within the tolerance."""
-        bracket = proofs.bracket(x, s, z)
         if not all(isinstance(block.oracle, PiecewiseLinear) for block in self.split.g.blocks):
             pulls = PULLS  # along a curved edge the pull moves the point, however near the optimum it is
         for pull in pulls if self.split.g.blocks else pulls[:1]:
             point = self._point(proofs.program, x, z, pull)
-            point.bound, point.primal_flaw, point.dual_flaw = bracket
-            if point.primal_flaw > exactness or measure(point) <= 0.5 * tol:
+            point.bounds, point.primal_flaw = list(proofs.bounds), proofs.primal_flaw
+            if pull == pulls[-1] or not self.split.g.blocks or measure(point) <= 0.5 * tol:
                 break
         return point

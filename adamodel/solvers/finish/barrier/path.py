@@ -20,6 +20,7 @@ from adamodel.solvers.evidence import largest
 from adamodel.solvers.finish.barrier.program import Program
 from adamodel.solvers.linsys.saddle import Saddle, Weights
 
+LOOSE = 1e-5  # a bound so far off that this share of it is large starts as far inside, and not at a distance of 1
 MOST_STEPS, PATIENCE = 300, 15
 SOLVE_ACCURACY = 1e-2  # of the residuals that a step is to remove
 
@@ -41,7 +42,7 @@ class Path:
         self._spans = [slice(first + cone.rows.start, first + cone.rows.stop) for cone in program.cones]
         self.x, self.tau, self.kappa = np.zeros(program.size), 1.0, 1.0
         self.s, self.z = np.zeros((2, len(program.offset)))
-        self.s[: program.signed] = np.maximum(program.offset[: program.signed], 1.0)
+        self.s[: program.signed] = np.maximum(program.offset[: program.signed] * LOOSE, 1.0)
         self.z[: program.signed] = 1 / self.s[: program.signed]
         if program.cones:
             lengths = np.sqrt(np.bincount(system.pattern.lines, program.A.data**2, program.A.shape[0]))
@@ -76,7 +77,7 @@ class Path:
                 if not count and self._restart() and not self._linearize():
                     return
                 yield
-                merit = self.gap / (largest(self.x) + self.tau) / (largest(self.z) + self.tau)
+                merit = self.gap / self._extent
                 least, idle = (merit, 0) if merit < 0.5 * least else (least, idle + 1)
                 if idle > PATIENCE or merit < 1e-60 or not self._advance():
                     return
@@ -105,7 +106,7 @@ class Path:
         units = self._weigh()
         self._no_push = np.zeros(program.size)
         self._descent = self._solve(self._no_push, -self.s, partial(self.system.prepare, weights, units))
-        if not self._miss < np.inf:
+        if not self.miss < np.inf:
             return False
         self.correction = self._solve(-self.dual_residual, -self.primal_residual, self.system.solve)
         return True
@@ -117,12 +118,15 @@ class Path:
         its entries, though only at a tenth a step downwards, since an entry can pass through zero by chance.
         """
         program, tau, count = self.program, self.tau, self.program.bounds
-        primal: Numbers = np.abs(self.x).mean() + 1e-3 * tau
-        dual: Numbers = (np.abs(self.z).mean() if len(self.z) else 0.0) + 1e-3 * tau
+        magnitude = np.abs(self.x)
+        self.largest_x = float(magnitude.max())
+        primal: Numbers = float(magnitude.sum()) / len(magnitude) + 1e-3 * tau
+        dual: Numbers = float(np.abs(self.z).sum()) / max(len(self.z), 1) + 1e-3 * tau
         whole, row_units = primal * dual, dual
+        self._extent = whole
         if self.careful:
             sizes = np.concatenate((np.abs(self.x), self.magnitudes(self.z, dual=True))) / tau
-            self._sizes = np.maximum(sizes, np.maximum(0.1 * self._sizes, 1e-15))
+            self._sizes = np.maximum(sizes, np.maximum(0.1 * self._sizes, 1e-2 * min(whole / tau**2, 1.0) ** 0.5))
             primal, dual = tau * self._sizes[: program.size], tau * self._sizes[program.size :]
             images = self.entry_sizes @ primal
             whole, row_units = (
@@ -159,7 +163,7 @@ class Path:
         program, count = self.program, self.program.bounds
         pull = bottom[:count] * self._stiffness
         rhs = np.concatenate((top + self._onto_columns(program.signs * pull), bottom[count:]))
-        solution, self._miss = solve(rhs, self._strictness)
+        solution, self.miss = solve(rhs, self._strictness)
         dx = solution[: program.size]
         on_bounds = pull - program.signs * dx[program.bounded] * self._stiffness
         return dx, np.concatenate((on_bounds, -solution[program.size :]))
@@ -267,6 +271,14 @@ class Path:
             self.kappa = float(s @ z) / program.degree
         self.x, self.s, self.z = self.x + dx, s, z
         return True
+
+    def relative_gap(self, tol: float, aim: float) -> float:
+        """Beside the objective, whose size stands in at rounding level if it is zero."""
+        program = self.program
+        if program.is_constant:  # any feasible point is optimal
+            return largest(self.primal_residual) / self.tau * tol
+        size = abs(value := program.value(self.point))
+        return self.gap / self.tau**2 / max(min(size, max(abs(value - program.constant), 1.0)), 1e-14 / tol / aim)
 
     def corrected(self) -> tuple[Array, Array, Array]:
         """(x, s, z)/τ, moved as far towards meeting the equations exactly as the cones allow."""

@@ -11,9 +11,16 @@ from adamodel.solvers.evidence import EXACT, NOISE, NOISE_LEVELS, Conflict, flaw
 from adamodel.solvers.finish.barrier.path import Path
 
 
+def _typical(values: Array) -> float:
+    """An equation with no data of its own may have all its terms tend to zero. It then borrows a size."""
+    return 0.1 * min(float(np.abs(values).sum()) / max(len(values), 1), 1e3)
+
+
 class Proofs:
     def __init__(self, path: Path) -> None:
         self.path, self.program = path, path.program
+        self.primal_flaw = inf  # the best so far: that there is a solution holds for every iterate, and so does a bound
+        self.bounds: list[tuple[float, float]] = []
         self._sizes = path.entry_sizes
         self._curvature_sizes = None if self.program.P is None else abs(self.program.P)
 
@@ -22,6 +29,11 @@ class Proofs:
         on_bounds = np.bincount(program.bounded, sizes[: program.bounds], program.size)
         return self._sizes.T @ sizes[program.bounds :] + on_bounds
 
+    def record(self, x: Array, s: Array, z: Array) -> None:
+        bound, primal_flaw, dual_flaw = self.bracket(x, s, z)
+        self.primal_flaw = min(self.primal_flaw, primal_flaw)
+        self.bounds.append((bound, dual_flaw))
+
     def bracket(self, x: Array, s: Array, z: Array) -> tuple[float, float, float]:
         """A lower bound, by weak duality at z; and the exactness with which x and z meet their equations."""
         path, program, magnitude = self.path, self.program, np.abs(x)
@@ -29,14 +41,19 @@ class Proofs:
         misses = image - s
         np.minimum(image[: program.signed], 0.0, out=misses[: program.signed])
         terms = np.concatenate((magnitude[program.bounded], self._sizes @ magnitude))
-        primal_flaw = largest(flaws(misses, terms + np.abs(program.offset) + self.path.magnitudes(s, dual=False)))
+        terms += np.where(program.offset == 0, _typical(x), np.abs(program.offset)) + path.magnitudes(s, dual=False)
+        primal_flaw = largest(flaws(misses, terms))
 
         residual = np.abs(gradient - path.adjoint(z))
         # The gradient of a square is a difference, which is no more exact than the rounding of x allows.
         stiff = program.hessian(x)[0] * magnitude
         if self._curvature_sizes is not None:
             stiff += self._curvature_sizes @ magnitude
-        terms = self._column_terms(z) + np.abs(gradient) + np.abs(program.linear)
+        terms = (
+            self._column_terms(z)
+            + np.abs(gradient)
+            + np.where(program.linear == 0, _typical(z), np.abs(program.linear))
+        )
         errors, gains = flaws(residual, terms, NOISE * min(largest(terms), 1.0) + 1e-15 * stiff), residual * magnitude
         if len(curved := np.flatnonzero(program.curvature)):
             exact = 0.5 * residual[curved] ** 2 / program.curvature[curved]

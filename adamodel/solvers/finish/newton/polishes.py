@@ -13,6 +13,14 @@ from adamodel.solvers.split import SplitForm
 SMALL_MATRIX = 200  # unknowns; up to here a factorization costs less than the Python around it
 
 
+def expected_steps(split: SplitForm, is_near: bool) -> int:
+    """Among many constraints that are nearly active, Newton steps learn of a few at a time, and a barrier of all."""
+    if is_near or not (split.has_h or split.g.blocks):
+        return 5
+    hard = sum(block.size for block in split.h.blocks if not block.oracle.finite)
+    return 12 if not split.has_h else 30 if not hard else min(20 + 2 * hard, 300)
+
+
 def polishes(split: SplitForm, tick: Callable[[], None]) -> Iterator[Finish]:
     """The best one first. Each is built only when it is asked for."""
     blocks = split.g.blocks + split.h.blocks + (split.f.losses.blocks if split.f.losses else [])
@@ -25,7 +33,11 @@ def polishes(split: SplitForm, tick: Callable[[], None]) -> Iterator[Finish]:
             yield newton
         else:
             rival = next(others)
-            yield from [newton, rival] if newton.price() <= rival.price() else [rival]
+            yield from (
+                [newton, rival]
+                if newton.most_steps * newton.microseconds() <= expected_steps(split, False) * rival.microseconds()
+                else [rival]
+            )
     yield from others
 
 

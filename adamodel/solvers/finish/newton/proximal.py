@@ -39,7 +39,7 @@ class ProximalNewton(Finish):
         f = self.f = split.f
         self.faces = Faces(split.g)
         self.system = DenseSystem(f.size, [] if f.B is None else [f.B], f.Q, f.losses.blocks if f.losses else [])
-        self.steps = 2 if split.f.is_quadratic else 4
+        self.most_steps = 2 if split.f.is_quadratic else 4
 
     def microseconds(self) -> float:
         """The predicted price of a step."""

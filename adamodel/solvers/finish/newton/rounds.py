@@ -105,7 +105,6 @@ class Multipliers(Finish):
 
     def __init__(self, side: Side) -> None:
         self.side, self.factors = side, not isinstance(side.system, IterativeSystem)
-        self.steps = 30 if side.split.has_h else 12 if side.split.g.blocks else 5
 
     def microseconds(self) -> float:
         return self.side.microseconds()

@@ -80,8 +80,8 @@ class Side:
 
     def _choose_system(self, tick: Callable[[], None]) -> None:
         f = self.f
-        mapped = self.mapped.function.blocks + (f.losses.blocks if f.losses else [])
-        maps = [operator for operator in (self.M, f.B) if operator is not None and operator.shape[0]]
+        pairs = [(self.M, self.mapped.function)] + ([] if f.B is None or f.losses is None else [(f.B, f.losses)])
+        maps, mapped = [op for op, _ in pairs if op.shape[0]], [part.blocks for op, part in pairs if op.shape[0]]
         self.system = cheapest_system(f.size, maps, f.Q, self.own.function.blocks, mapped, tick)
 
     def microseconds(self) -> float:
