@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
-from math import inf, log, prod
+from math import inf, log
 from typing import Any, NamedTuple
 
 from adamodel._typing import Array
@@ -50,8 +50,8 @@ class Driver:
         allowed = False if settings.plain else settings.polish
         self.finishes = Finishes(split, allowed, is_warm, {} if memory is None else memory, monitor.check_time)
         self.spent, self._urged, self._is_warm = 0.0, False, is_warm
-        sparse = (op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries < 0.1 * prod(op.shape))
-        self._analysis = sum(op.entries * (0.5 + 0.02 * op.entries / max(op.shape)) for op in sparse)
+        maps = [op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries]
+        self._analysis = sum(op.entries * (0.03 if op.cost < 2 * op.entries and op.sliceable else 0.5) for op in maps)
         self.warm_up = 1 if is_warm else WARM_UP
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
 

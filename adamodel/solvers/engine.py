@@ -13,7 +13,7 @@ from adamodel.solvers import working_sets
 from adamodel.solvers.diagnosis import Diagnosis
 from adamodel.solvers.driver import Checked, Driver
 from adamodel.solvers.evidence import EXACT, SETTLED, Bracketed, Conflict, Descent
-from adamodel.solvers.methods.catalogue import Method
+from adamodel.solvers.methods.catalogue import Method, choose_method
 from adamodel.solvers.methods.overflow import tame_start
 from adamodel.solvers.monitor import Monitor, Stop, View
 from adamodel.solvers.prepare.memory import Memory
@@ -43,7 +43,10 @@ class Engine:
         memory: Memory | None = None,
         verify: Verify | None = None,
         may_be_infeasible: bool = True,
+        may_choose: bool = False,
     ) -> None:
+        """With `may_choose`, another method takes over if the prepared problem needs one."""
+        self.may_choose = may_choose
         self.split, self.method, self.settings, self.monitor = split, method, settings, monitor
         self.memory, self.verify, self.may_be_infeasible = memory or Memory(), verify, may_be_infeasible
         self.source: Driver | working_sets.WorkingSets
@@ -57,7 +60,9 @@ class Engine:
             return self.cut_short(str(stop))
 
     def _solve(self, x: Array, y: Array) -> Result:
-        prepared = self.prepared = Prepared(self.split, self.memory, self.settings.plain)
+        prepared = self.prepared = Prepared(self.split, self.memory, self.settings.plain, self.method.takes_h or self.may_choose)
+        if prepared.split.has_h and not self.method.takes_h:
+            self.method = choose_method(prepared.split)[0]
         self.monitor.check_time()
         self.diagnosis = Diagnosis(self.split, prepared, self.may_be_infeasible, self.settings, self.monitor)
         return self._search(*((x, y) if self.settings.plain else prepared.start(x, y)))
@@ -79,12 +84,12 @@ class Engine:
         if settings.plain:  # the method sees the problem as posed; only the judge sees it scaled
             split = replace(self.split, f=replace(self.split.f))  # with its own count of operator calls
             scaled, view = prepared.scaling.inverse().unscaled, View(split, lambda x: x, Scaling.identity(split))
-            self.source = Driver(split, self.method, settings, lambda p: judge.error(scaled(p)), monitor, view)
+            self.source = self.driver = Driver(split, self.method, settings, lambda p: judge.error(scaled(p)), monitor, view)
             return (checked._replace(evidence=scaled(checked.evidence)) for checked in self.source.points(x, y))
         is_warm, split, systems = bool(x.any() or y.any()), prepared.split, prepared.memory.systems
-        self.source = Driver(split, self.method, settings, judge.error, monitor, prepared.view, systems, is_warm)
+        self.source = self.driver = Driver(split, self.method, settings, judge.error, monitor, prepared.view, systems, is_warm)
         if settings.polish != "barrier" and working_sets.applies(split):
-            self.source = working_sets.WorkingSets(self.source, prepared.memory)
+            self.source = working_sets.WorkingSets(self.driver, prepared.memory)
         return self.source.points(tame_start(split, x), y)
 
     def _judged(self, checked: Checked) -> Result | None:
@@ -124,7 +129,9 @@ class Engine:
         if isinstance(evidence, Descent) and diagnosis.confirms(evidence):
             diagnosis.descends.answer = True
             return self._ray(diagnosis.verdict(checked.microseconds + 1e6))
-        return self._ray(diagnosis.verdict(checked.microseconds)) if diagnosis.diverges(checked) else None
+        if diagnosis.diverges(checked) and not self.driver.finishes.awaits_barrier:
+            return self._ray(diagnosis.verdict(checked.microseconds))
+        return None
 
     @staticmethod
     def _ray(verdict: Conflict | bool | None) -> Result | None:
@@ -151,7 +158,8 @@ class Engine:
         if point is None:
             return self.cut_short("no step gave a finite point")
         result = self._result("optimal", point)
-        for exactness in (EXACT, SETTLED):
+        trusted = isinstance(point, Bracketed) or not self.driver.finishes.barrier_failed
+        for exactness in (EXACT, SETTLED) if trusted else (EXACT,):
             proof = self.judge.proof(point, exactness, last_resort=True)
             error = max(estimate, proof.error, self._written_error(result, point, proof))
             if error <= self.settings.tol and exactness == EXACT:

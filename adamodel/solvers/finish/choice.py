@@ -63,9 +63,14 @@ class Finishes:
             elif self.newton is None:
                 continue
 
+    @property
+    def awaits_barrier(self) -> bool:
+        """Whether a barrier finish, which finds rays by itself, is soon to come if the method does not converge."""
+        return self.barrier is not None and self.barrier.known_price() < 1e6
+
     def outlasts_barrier(self, microseconds: float) -> bool:
         """Whether a Newton polish has by now cost what the barrier would have."""
-        barrier = self.barrier
+        barrier, microseconds = self.barrier, microseconds / (1 if self.split.has_h else 4)
         return barrier is not None and microseconds > barrier.known_price() and microseconds > barrier.price()
 
     def failed(self, finish: Finish, spent: float) -> None:

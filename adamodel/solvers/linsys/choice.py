@@ -54,7 +54,7 @@ def cheapest_system(
     if is_sparse and promising and not any(block.width > 300 and offers_only_products(block) for block in blocks):
         sparse = SparseSystem(size, maps, Q, blocks, IterativeSystem(size, maps, Q, blocks, 80, tick), functions)
         rival = min([system.microseconds for system in choices] + [(3 if mild else 30) * iterative.microseconds])
-        if sparse.least < rival and sparse.microseconds <= LONGEST_FACTOR:
+        if sparse.least < rival and sparse.priced(rival) <= LONGEST_FACTOR:
             choices.append(sparse)
     best = min(choices, key=lambda system: system.microseconds, default=None)
     if best is not None and best.microseconds <= (0.7 if mild else 8) * iterative.microseconds:
@@ -67,7 +67,7 @@ def steadiest_saddle(pattern: Pattern) -> Saddle | None:
     """One that pivots, unless that would cost too much."""
     whole = WholeSaddle(pattern)
     if whole.microseconds > 2000 and SparseSaddle.entries(pattern) <= 3e5:
-        sparse = PivotedSaddle(pattern, {})
+        sparse = PivotedSaddle(pattern, {}, whole.microseconds)
         if sparse.microseconds < min(whole.microseconds, LONGEST_PIVOTED):
             return sparse
     return whole if whole.microseconds <= LONGEST_PIVOTED else cheapest_saddle(pattern, {})
@@ -80,7 +80,7 @@ def cheapest_saddle(pattern: Pattern, memory: dict[str, Any]) -> Saddle | None:
         best = min(best, PrimalSaddle(pattern), DualSaddle(pattern), key=lambda way: way.microseconds)
         entries = SparseSaddle.entries(pattern)
         if entries <= LARGEST_COPY and 150 + 0.03 * entries < best.microseconds:
-            sparse = SparseSaddle(pattern, memory)
+            sparse = SparseSaddle(pattern, memory, best.microseconds)
             if sparse.microseconds < best.microseconds:
                 best = sparse
     return best if best.microseconds <= LONGEST_FACTOR else None

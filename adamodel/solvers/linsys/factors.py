@@ -61,7 +61,7 @@ class SparseFactors:
         # qdldl spends far more on each operation, so a band wins until it is quite wide.
         if (
             2 * MICROSECONDS_PER_BLOCKED_OPERATION * self.size * width * (width + 50)
-            <= self._fullest.fill.microseconds + 0.03 * matrix.nnz
+            <= self._fullest.fill().microseconds + 0.03 * matrix.nnz
         ):
             return self._banded(matrix, depth, width)
         lower = np.flatnonzero(lines >= matrix.indices)

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from adamodel._typing import Array, Explicit
 
 MICROSECONDS_PER_OPERATION = 5e-4  # qdldl works one entry at a time
-NEGLIGIBLE = 25.0  # operations for each entry of the matrix: a bound below this is not worth improving
 MOST_ROUNDS = 12
 
 
@@ -43,21 +42,23 @@ def _profile(graph: Explicit) -> Array:
     return np.cumsum(np.bincount(firsts, minlength=size)) - np.arange(1, size + 1)
 
 
-def bounded_fill(triangle: Explicit) -> Fill:
-    """For one triangle of a symmetric matrix that stores its whole diagonal."""
+def bounded_fill(triangle: Explicit, enough: float) -> Fill:
+    """For one triangle of a symmetric matrix with its whole diagonal. It stops at a price of `enough`."""
     size = triangle.shape[0]
+    if (full := Fill.of(np.arange(size))).microseconds <= enough:
+        return full
     matrix = sp.csr_array((np.ones(triangle.nnz, dtype=bool), triangle.indices, triangle.indptr), shape=triangle.shape)
     graph = matrix = sp.csr_array(matrix + matrix.T)
     degrees = np.diff(matrix.indptr)
     sparse = degrees <= max(10 * size**0.5, 16)
     border = size - int(sparse.sum())
     graph = graph[sparse][:, sparse] if border else graph
-    done, best = [np.arange(border)], Fill.of(np.arange(size))
+    done, best = [np.arange(border)], full
     for count in range(MOST_ROUNDS):
         left = graph.shape[0]
         rest = _profile(graph) if left and (count % 2 or not count) else np.arange(left)
         best = min(best, Fill.of(np.concatenate([*done, rest + border])), key=lambda fill: fill.operations)
-        if not left or best.operations <= NEGLIGIBLE * matrix.nnz + 5e6:
+        if not left or best.microseconds <= enough:
             break
         degrees = np.diff(graph.indptr)
         # Ties are broken by a fixed scramble, so that a regular mesh still yields many pivots in a round.

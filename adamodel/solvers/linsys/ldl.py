@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from adamodel._typing import Array, Explicit, Numbers
 from adamodel.solvers.linsys.fill import Fill, bounded_fill
 
+LONGEST_TRIAL = 1.5e5  # microseconds
+
 
 class Ldl:
     """Symmetric matrices whose entries lie at (rows, columns) in either triangle. Entries at one place add up.
@@ -21,6 +23,7 @@ class Ldl:
     def __init__(self, size: int, rows: Array, columns: Array) -> None:
         self.size = size
         self._solver: Any = None
+        self._fill: Fill | None = None
         keys = np.maximum(rows, columns).astype(np.int64) * size + np.minimum(rows, columns)
         keys, self._slots = np.unique(keys, return_inverse=True)
         self.keys = keys
@@ -28,10 +31,17 @@ class Ldl:
         self._upper = sp.csc_matrix((np.ones(len(keys)), keys % size, starts), shape=(size, size))
         self._diagonal = starts[1:] - 1
 
-    @cached_property
-    def fill(self) -> Fill:
-        """A bound before the first factor, and the real fill after it."""
-        return bounded_fill(self._upper)
+    def fill(self, rival: float = 0.0) -> Fill:
+        """The real fill, if a bound shows that finding it costs little beside the price `rival`. Otherwise that bound."""
+        if self._fill is None:
+            if self._solver is None:
+                enough = min(2 * rival + 2000 + 0.1 * len(self.keys), LONGEST_TRIAL)
+                self._fill = bounded_fill(self._upper, enough)
+                if not 100 + 0.01 * len(self.keys) < self._fill.microseconds <= enough:
+                    return self._fill
+                self.factor(np.zeros(len(self._slots)), 1.0)
+            self._fill = Fill.of(np.diff(self._solver.factors()[0].indptr))
+        return self._fill
 
     def slots_of(self, rows: Array, columns: Array) -> Array | None:
         """For other places, with rows ≥ columns. None unless they are all among this pattern's."""
@@ -53,8 +63,6 @@ class Ldl:
             self._solver = qdldl.Solver(self._upper, upper=True)
         except (RuntimeError, ValueError):  # a pivot is exactly zero
             return False
-        if "fill" in vars(self) and self.fill.microseconds > 3000:
-            self.fill = Fill.of(np.diff(self._solver.factors()[0].indptr))
         return True
 
     def solve(self, rhs: Array) -> Array:

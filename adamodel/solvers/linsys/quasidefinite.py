@@ -36,8 +36,10 @@ class SparseSaddle(Saddle):
         own = 0 if pattern.P is None else pattern.P.size / 2
         return pattern.A.nnz + own + cones + blocks + sum(pattern.A.shape)
 
-    def __init__(self, pattern: Pattern, memory: dict[str, Any]) -> None:
+    def __init__(self, pattern: Pattern, memory: dict[str, Any], rival: float) -> None:
+        """`rival` is the price of the best other way."""
         super().__init__(pattern)
+        self._rival = rival
         width, order = self.width, self.width + self.height
         places, fixed = [(width + pattern.lines, pattern.A.indices)], [pattern.A.data]
         self._own = np.zeros(width)
@@ -99,7 +101,7 @@ class SparseSaddle(Saddle):
 
     @property
     def microseconds(self) -> float:  # type: ignore[override]
-        fill = self.ldl.fill
+        fill = self.ldl.fill(self._rival)
         return (
             100 + fill.microseconds + 0.008 * (fill.entries + len(self._values) + self._assembly) + 0.04 * self._order
         )

@@ -62,10 +62,10 @@ class SparseSystem(System):
         )
         self._fallback = fallback
 
-    @cached_property
-    def microseconds(self) -> float:  # type: ignore[override]
-        """`least`, and the factor's price from its fill."""
-        return self.least + self._fullest.fill.microseconds
+    def priced(self, rival: float) -> float:
+        """`least`, and the factor's price from its fill. `rival` is the price of the best other way."""
+        self.microseconds = self.least + self._fullest.fill(rival).microseconds
+        return self.microseconds
 
     @cached_property
     def _fullest(self) -> Ldl:

@@ -9,6 +9,7 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.linops.base import LinOp
 from adamodel.solvers.prepare import whitening
+from adamodel.solvers.prepare.dependence import dependent_columns, loosened
 from adamodel.solvers.prepare.scaling import (
     Scaling,
     balance,
@@ -37,6 +38,7 @@ class Memory:
         self._balance: tuple[Array, Array, Scaling] | None = None
         self._gram: tuple[Array, Array, Array, Array] | None = None
         self._levelled: Scaling | None = None
+        self._dependent: tuple[Array | None] | None = None
         self._free: FreeColumns | None = None
         self._rewritten: tuple[tuple[Any, ...], Memory] | None = None
         self.presolve: dict[str, Any] = {}
@@ -79,8 +81,14 @@ class Memory:
             self._balance = weights, diagonal, balance(split, diagonal, np.ones(split.h.size))
         return self._balance[2], self._balance[1]
 
-    def whitening(self, split: SplitForm) -> Whitening | None:
-        """A better basis for the free unknowns, if they need one."""
+    def whitening(self, split: SplitForm, may_add_h: bool) -> Whitening | None:
+        """A better basis for the unknowns, if they need one."""
+        if self._dependent is None:
+            self._dependent = (dependent_columns(split),)
+        if (columns := self._dependent[0]) is not None and (
+            found := loosened(split, columns, self.balance(split)[0], may_add_h)
+        ):
+            return found
         balanced, free = self.balance(split)[0], whitening.free_unknowns(split)
         if not whitening.applies(split, free):
             return None

@@ -18,12 +18,12 @@ FARTHEST_START = 1e8
 class Prepared:
     """Presolved, whitened and scaled, in that order. With `plain` it is only scaled, for the judge's sake."""
 
-    def __init__(self, split: SplitForm, memory: Memory, plain: bool) -> None:
+    def __init__(self, split: SplitForm, memory: Memory, plain: bool, may_add_h: bool = False) -> None:
         self.presolved = None if plain or not split.size else presolve(split, memory.presolve)
         if self.presolved is not None:
             split = self.presolved.split
             memory = memory.for_rewritten(split)
-        self.whitening = None if plain else memory.whitening(split)
+        self.whitening = None if plain else memory.whitening(split, may_add_h)
         if self.whitening is not None:
             split = self.whitening.split
             memory = memory.for_rewritten(split)

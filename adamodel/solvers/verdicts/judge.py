@@ -28,7 +28,7 @@ class Judge:
     """For points of a scaled problem. `gain` and `rows` are what 1 in the user's units became."""
 
     def __init__(self, split: SplitForm, tol: float, gain: float, rows: Numbers, may_be_infeasible: bool) -> None:
-        self.split, self.tol, self.user_rows = split, tol, rows
+        self.split, self.tol, self.gain, self.user_rows = split, tol, gain, rows
         self.estimate, self.bounds = Optimality(split, tol, gain, rows), Bounds(split, may_be_infeasible)
 
     def error(self, point: Point) -> float:
@@ -39,7 +39,7 @@ class Judge:
         estimate.measure_objective(point)
         objective, size = estimate.objective, estimate.objective_size
         # A tiny optimum must be right relatively. Only one that cannot be told from zero borrows a size.
-        strict = min(size, max(abs(objective), ZERO / self.tol))
+        strict = min(size, max(abs(objective), self._zero(point) / self.tol))
         if isinstance(point, Bracketed):
             bound = max([self.bounds.least, *(bound for bound, flaw in point.bounds if flaw <= exactness)])
             feasible = point.primal_flaw <= exactness or not self.bounds.may_be_infeasible
@@ -50,11 +50,20 @@ class Judge:
             bound, misses = -inf, 0.0
         if not (last_resort or exactness >= SETTLED) or not bound - ZERO <= 0 <= objective + self.tol * size:
             size = strict
+        else:
+            size = max(min(size, self.gain), strict)
         # Missing a constraint can put the objective below the optimum, by about its multiplier times the miss.
         below = float(np.abs(point.y * point.primal_residual()) @ estimate.hard)
         gap = max(objective - bound, bound - objective + below, below) - 4e-16 * abs(objective)
         error = max(gap / size, misses)
         return Proof(error if error < inf else inf, min(bound, objective), objective, size)
+
+    def _zero(self, point: Point) -> float:
+        """The gap that counts as none: rounding in a typical scaled size, if the user's units or the point agree."""
+        split, f = self.split, self.split.f
+        is_linear = not f.is_curved and all(block.oracle.indicator for block in split.g.blocks + split.h.blocks)
+        terms = float(np.abs(f.linear) @ np.abs(point.x)) if is_linear and f.linear is not None else largest(point.x)
+        return min(ZERO, max(self.tol * self.gain, ZERO * terms))
 
     def _row_error(self, point: Point) -> float:
         """Beside the terms of each row, and no more leniently than in the user's own units."""

@@ -24,7 +24,7 @@ from adamodel.solvers.monitor import Monitor
 from adamodel.solvers.split import Point, SplitForm
 
 AIM = 1e-2  # of the tolerance. The last steps are the quickest, and x is less accurate than the objective
-PULLS = (1.0, 1e-3, 1e-6, 1e-30)  # stepsizes of the prox that brings back exact zeros and bounds
+PULLS = (1e-1, 1e-4, 1e-7, 1e-30)  # stepsizes of the prox that brings back exact zeros and bounds
 STEPS = 18
 MOST_OFFERS = 10
 
@@ -122,18 +122,17 @@ class Barrier(Finish):
             if gap <= max(AIM * tol, 1e-14) or (gap <= 0.5 * tol and (path.length < 0.7 or path.miss > 10)):
                 offers += 1
                 if proofs.primal_flaw <= SETTLED:
-                    yield Found(self._offer(proofs, *near[-1], PULLS[:offers], measure, tol), 1)
+                    yield Found(self._offer(proofs, *near[-1], PULLS[: offers + 1], measure, tol), 1)
                 residual = largest(path.primal_residual) + largest(path.dual_residual)
                 least, idle = (residual, 0) if residual < 0.5 * least else (least, idle + 1)
                 if idle >= 2 or offers >= MOST_OFFERS:
                     break
             else:
                 yield Found(self._unfinished(program, path.point, path.z, path.tau), 1, rough_error=gap)
-            if path.kappa > 1e-3 * path.gap / path.tau or path.tau < 1e-8 * path.largest_x:
-                for ray in self._rays(path, proofs):
-                    if program.has_rotated_cones:  # their cancellation can make a far point look like a ray
-                        return
-                    yield Found(ray, 0)
+            for ray in self._rays(path, proofs) if gap > AIM * tol else ():
+                if program.has_rotated_cones:  # their cancellation can make a far point look like a ray
+                    return
+                yield Found(ray, 0)
             monitor.check_time(self._price)
         if not near and path.relative_gap(tol, AIM) <= 1e3 * tol:
             proofs.record(path.point, path.s / path.tau, path.z / path.tau)
@@ -143,10 +142,10 @@ class Barrier(Finish):
                 yield Found(self._offer(proofs, x, z, PULLS, measure, tol), 0, exactness=SETTLED)
 
     def _rays(self, path: Path, proofs: Proofs) -> Iterator[Conflict | Descent]:
-        balanced = path.program.offset @ path.z < 0 and largest(path.adjoint(path.z)) < 1e-5 * largest(path.z)
+        balanced = path.program.offset @ path.z < 0 and largest(path.push) < 1e-8 * largest(path.z)
         if balanced and (conflict := proofs.conflict()) is not None:
             yield conflict
-        if path.gradient @ path.x < 0 and path.tau < 1e-8 * largest(path.x):
+        if path.tau < 1e-8 * path.largest_x and path.gradient @ path.x < 0:
             yield Descent(path.x[: self.split.size])
 
     def _unfinished(self, program: Program, x: Array, z: Array, tau: float) -> Point:

@@ -88,7 +88,8 @@ class Path:
         program, signed = self.program, self.program.signed
         self.point = self.x / self.tau
         self.gradient = program.gradient(self.point)
-        self.dual_residual = self.tau * self.gradient - self.adjoint(self.z)
+        self.push = self.adjoint(self.z)
+        self.dual_residual = self.tau * self.gradient - self.push
         self.primal_residual = self.forward(self.x) + self.tau * program.offset - self.s
         self.gap = float(self.s @ self.z) + self.tau * self.kappa
         self.mu = self.gap / (program.degree + 1)
@@ -222,7 +223,8 @@ class Path:
         reach = self.longest_step(predictor)
         centring = (1 - reach) ** 3
         move = self._corrector(predictor, centring)
-        fraction = 0.99
+        # Near the edge of a large matrix cone, centrality is soon lost and slow to regain.
+        fraction = 0.9 + 0.09 * reach if any(cone.congruent for cone in self.program.cones) else 0.99
         length = fraction * self.longest_step(move, 1 / fraction)
         if (
             length < 0.1 or length < 0.5 * reach
