@@ -64,25 +64,31 @@ class Running:
             self.message = "The solve ended as user_limit: time_limit was reached during set-up, before any iteration."
             self.solver_stats = SolverStats("auto" if method is None else method.name, 0, 0, monitor.seconds, 0.0)
         else:
-            self._watched_run(canonical, method or choose_method(canonical.split)[0], options, monitor)
+            self._watched_run(canonical, method or choose_method(canonical.split)[0], options, monitor, method is None)
 
-    def _watched_run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> None:
+    def _watched_run(
+        self, canonical: Canonical, method: Method, options: Options, monitor: Monitor, auto: bool
+    ) -> None:
         method.check(canonical.split, options)
         watch = Watch(self, canonical, method.name, options)
         monitor.observers, setup_time, status = watch.observers, monitor.seconds, None
         try:
             self._solving = True
-            status = self._run(canonical, method, options, monitor)
+            status = self._run(canonical, method, options, monitor, auto)
         finally:
             self._solving, self.history = False, watch.history
             counts = monitor.iterations, monitor.polish_iterations
             proved = np.isfinite(monitor.bound) and status not in (INFEASIBLE, UNBOUNDED)
             bound = self._objective.direction * monitor.bound + 0.0 if proved else None
             times = setup_time, monitor.seconds - setup_time
-            self.solver_stats = SolverStats(method.name, *counts, *times, monitor.finish, monitor.polish_seconds, bound)
+            self.solver_stats = SolverStats(
+                monitor.method or method.name, *counts, *times, monitor.finish, monitor.polish_seconds, bound
+            )
             watch.close(status, self.value, self.solver_stats)
 
-    def _run(self, canonical: Canonical, method: Method, options: Options, monitor: Monitor) -> str | None:
+    def _run(
+        self, canonical: Canonical, method: Method, options: Options, monitor: Monitor, auto: bool = False
+    ) -> str | None:
         assert self._prepared is not None
         split, conflict = canonical.split, canonical.assignment.separable.conflict
         x, y = np.zeros(split.size), np.zeros(split.h.size)
@@ -95,7 +101,7 @@ class Running:
             self._no_answer(INFEASIBLE, *canonical.certificate(None, None))
             return self.status
         verify = self._prepared[1].error
-        engine = Engine(split, method, options, monitor, canonical.memory, verify, canonical.may_be_infeasible)
+        engine = Engine(split, method, options, monitor, canonical.memory, verify, canonical.may_be_infeasible, auto)
         try:
             result = engine.solve(x, y)
         except KeyboardInterrupt:

@@ -60,9 +60,12 @@ class Engine:
             return self.cut_short(str(stop))
 
     def _solve(self, x: Array, y: Array) -> Result:
-        prepared = self.prepared = Prepared(self.split, self.memory, self.settings.plain, self.method.takes_h or self.may_choose)
+        prepared = self.prepared = Prepared(
+            self.split, self.memory, self.settings.plain, self.method.takes_h or self.may_choose
+        )
         if prepared.split.has_h and not self.method.takes_h:
             self.method = choose_method(prepared.split)[0]
+            self.monitor.method = self.method.name
         self.monitor.check_time()
         self.diagnosis = Diagnosis(self.split, prepared, self.may_be_infeasible, self.settings, self.monitor)
         return self._search(*((x, y) if self.settings.plain else prepared.start(x, y)))
@@ -84,10 +87,14 @@ class Engine:
         if settings.plain:  # the method sees the problem as posed; only the judge sees it scaled
             split = replace(self.split, f=replace(self.split.f))  # with its own count of operator calls
             scaled, view = prepared.scaling.inverse().unscaled, View(split, lambda x: x, Scaling.identity(split))
-            self.source = self.driver = Driver(split, self.method, settings, lambda p: judge.error(scaled(p)), monitor, view)
+            self.source = self.driver = Driver(
+                split, self.method, settings, lambda p: judge.error(scaled(p)), monitor, view
+            )
             return (checked._replace(evidence=scaled(checked.evidence)) for checked in self.source.points(x, y))
         is_warm, split, systems = bool(x.any() or y.any()), prepared.split, prepared.memory.systems
-        self.source = self.driver = Driver(split, self.method, settings, judge.error, monitor, prepared.view, systems, is_warm)
+        self.source = self.driver = Driver(
+            split, self.method, settings, judge.error, monitor, prepared.view, systems, is_warm
+        )
         if settings.polish != "barrier" and working_sets.applies(split):
             self.source = working_sets.WorkingSets(self.driver, prepared.memory)
         return self.source.points(tame_start(split, x), y)

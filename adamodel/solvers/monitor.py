@@ -82,6 +82,7 @@ class Monitor:
         self.iterations = self.polish_iterations = self.operator_calls = 0
         self.error = inf
         self.bound = -inf
+        self.method: str | None = None  # if it is not the one that was chosen at first
         self.finish: str | None = None  # the last one that ran
         self.polish_seconds = 0.0
         self._finishing = self._strayed = False

@@ -43,7 +43,11 @@ def dependent_columns(split: SplitForm) -> Array | None:
     if np.linalg.eigvalsh(sample.T @ sample)[0] > 100 * NEARLY_DEPENDENT**2:
         return None
     singular = np.linalg.svd(sample, compute_uv=False)
-    return dense if ((singular < NEARLY_DEPENDENT * singular[0]) & (singular > RANK_TOLERANCE * singular[0])).any() else None
+    return (
+        dense
+        if ((singular < NEARLY_DEPENDENT * singular[0]) & (singular > RANK_TOLERANCE * singular[0])).any()
+        else None
+    )
 
 
 @dataclass
@@ -99,10 +103,18 @@ def loosened(split: SplitForm, columns: Array, balanced: Scaling, may_add_h: boo
         return None
     if f.curvature is not None and len(curved := np.flatnonzero(chosen & (f.curvature > 0))):
         shift = None if f.center is None else -f.center[curved]
-        squares = BlockSum(len(curved), [Block(Square(), slice(0, len(curved)), 1, 1.0, shift, f.curvature[curved] / 2)])
+        squares = BlockSum(
+            len(curved), [Block(Square(), slice(0, len(curved)), 1, 1.0, shift, f.curvature[curved] / 2)]
+        )
         rows, rest = selection(curved, split.size), f.curvature * ~chosen
-        B, losses = (rows, squares) if f.B is None or f.losses is None else (stacked([f.B, rows]), f.losses.followed_by(squares))
-        f = replace(f, B=B, losses=losses, curvature=rest if rest.any() else None, center=f.center if rest.any() else None)
+        B, losses = (
+            (rows, squares)
+            if f.B is None or f.losses is None
+            else (stacked([f.B, rows]), f.losses.followed_by(squares))
+        )
+        f = replace(
+            f, B=B, losses=losses, curvature=rest if rest.any() else None, center=f.center if rest.any() else None
+        )
     kept = [_without(block, chosen) for block in split.g.blocks]
     split = SplitForm(f, BlockSum(split.size, [block for block in kept if block.size]), split.h, split.A)
     if (white := whiten(split, FreeColumns(split, balanced, free))) is None:

@@ -172,7 +172,9 @@ class Semidefinite(Cones):
 
     @staticmethod
     def _between(factor: Array, matrices: Array) -> Array:
-        return factor @ matrices @ _flipped(factor)
+        """Exactly symmetric: a second congruence would blow any skew rounding up, and one triangle would keep it."""
+        product = factor @ matrices @ _flipped(factor)
+        return 0.5 * (product + _flipped(product))
 
     def apply(self, v: Array) -> Array:
         return to_svec(self._between(self._root, self._between(_flipped(self._root), from_svec(v.T)))).T

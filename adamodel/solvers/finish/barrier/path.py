@@ -106,10 +106,12 @@ class Path:
         )
         units = self._weigh()
         self._no_push = np.zeros(program.size)
-        self._descent = self._solve(self._no_push, -self.s, partial(self.system.prepare, weights, units))
+        prepare = partial(self.system.prepare, weights, units)
+        both = self._solve(-self.dual_residual, -self.primal_residual - self.s, prepare)
         if not self.miss < np.inf:
             return False
         self.correction = self._solve(-self.dual_residual, -self.primal_residual, self.system.solve)
+        self._descent = both[0] - self.correction[0], both[1] - self.correction[1]
         return True
 
     def _weigh(self) -> Array:
