@@ -249,8 +249,9 @@ class Separable:
             push[columns] = s[columns] - multipliers[slot] * cut.normal
         x = x if with_slopes else np.where(push > 0, self.upper, self.lower)
         for group, region in self._bounds:
-            own, at = push[group.columns], x[group.columns]
-            binding = np.where(own > 0, region.upper <= at, region.lower >= at)
+            own, lower, upper = push[group.columns], self.lower[group.columns], self.upper[group.columns]
+            # Not by x, which a barrier may leave a hair inside a bound that pushes.
+            binding = np.where(own > 0, (region.upper <= upper) & (upper < np.inf), (region.lower >= lower) & (lower > -np.inf))
             entries = (binding if with_slopes else binding & np.isfinite(at)).nonzero()[0][::-1]
             columns, owner = group.columns[entries], np.empty(self.size, dtype=np.intp)
             owner[columns] = entries  # the first of equal bounds takes it all

@@ -17,7 +17,7 @@ from adamodel._typing import Array
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.distance import SquaredDistance
 from adamodel.solvers.driver import Checked, Driver
-from adamodel.solvers.evidence import NOISE_LEVELS, Bracketed, Conflict, Descent, largest
+from adamodel.solvers.evidence import FORGIVEN, NOISE_LEVELS, Bracketed, Conflict, Descent, largest
 from adamodel.solvers.finish.barrier.finish import Barrier
 from adamodel.solvers.methods.catalogue import choose_method
 from adamodel.solvers.monitor import Monitor
@@ -47,6 +47,7 @@ class Diagnosis:
         self, posed: SplitForm, prepared: Prepared, may_be_infeasible: bool, settings: Settings, monitor: Monitor
     ) -> None:
         self.posed, self.prepared, self.split, self.monitor = posed, prepared, prepared.split, monitor
+        self._forgiven = FORGIVEN * min(settings.tol, 1e-6)
         self.polish = False if settings.plain else settings.polish
         self.may_be_infeasible = may_be_infeasible and any(not block.oracle.finite for block in self.split.h.blocks)
         self.feasible, self.descends = Question(self._feasibility()), Question(self._descent())
@@ -54,7 +55,8 @@ class Diagnosis:
 
     def conflict(self, candidate: Conflict) -> Conflict | None:
         """In the units of the problem as posed, if it holds there."""
-        return checked_conflict(self.posed, self.prepared.restore_conflict(candidate))
+        found = checked_conflict(self.posed, self.prepared.restore_conflict(candidate))
+        return found if found and found.margin > self._forgiven * min(found.terms, np.abs(found.y).sum()) else None
 
     @cached_property
     def _far(self) -> SplitForm:

@@ -51,18 +51,19 @@ class Driver:
         self.finishes = Finishes(split, allowed, is_warm, {} if memory is None else memory, monitor.check_time)
         self.spent, self._urged, self._is_warm = 0.0, False, is_warm
         maps = [op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries]
-        self._analysis = sum(op.entries * (0.03 if op.cost < 2 * op.entries and op.sliceable else 0.5) for op in maps)
+        self._analysis = sum(op.entries * (0.03 if op.cost < 2 * op.entries and op.sliceable else 1.0) for op in maps)
         self.warm_up = 1 if is_warm else WARM_UP
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:
         """The checked iterates, and what the finishes find. It ends once all finishes have failed."""
-        monitor, price, finishes = self.monitor, self.split.microseconds(), self.finishes
+        monitor, whole_price, finishes = self.monitor, self.split.microseconds(), self.finishes
         iterates = self.method.iterates(self.split, x, y, self.settings, monitor.check_time)
         count, next_check = 0, 1
         while True:
             point = next(iterates)
             count += 1
+            price = whole_price * getattr(point, "share", 1.0)  # a method may be working on a part of A
             self.spent += price
             monitor.iterated(self.view, point)
             if (count >= next_check and point.ready) or monitor.iterations >= monitor.max_iters:
@@ -101,7 +102,7 @@ class Driver:
     def _may_analyse(self, keenness: float = 1.0) -> bool:
         """A large model's factor mostly fills in, so finding that out must stay a small part of the work."""
         price = self._analysis / keenness
-        return price <= PROOF_BUDGET or self.spent >= price * min(price / (3 * PROOF_BUDGET), 10.0)
+        return price <= CHEAP or self.spent >= price * min(price / 1e5, 8.0)
 
     def _due(self, count: int, step_price: float) -> Finish | None:
         """The finish to start now, if one pays."""

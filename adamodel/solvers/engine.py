@@ -122,7 +122,8 @@ class Engine:
         result = self._result("optimal", point)
         if (written := self._written_error(result, point, proof)) <= tol:
             return self._optimal(result, point, proof)
-        if written == inf and self.margins_left and not isinstance(point, Bracketed):
+        # The barrier's next iterate may well be inside by itself.
+        if written == inf and self.margins_left and (checked.exactness == SETTLED or not isinstance(point, Bracketed)):
             self.margins_left -= 1
             self.prepared.keep_inside(point, 0.1 * tol * proof.size, tol)
             return self._search(point.x, point.y)

@@ -15,6 +15,7 @@ from adamodel.solvers.split import Point
 
 EXACT = 1e-11  # what a proof aims at
 SETTLED = 1e-8  # what it may end at, once the finishes can do no better and show no sign of diverging
+FORGIVEN = 0.1  # of the tolerance: constraints that miss each other by less, in the user's units too, are taken to meet
 NOISE = 1e-13  # of a typical scaled size: an equation whose terms all tend to zero never gets below this
 NOISE_LEVELS = (1e-4, 1e-7, 1e-10, 1e-13, 0.0)  # a ray is tried with its entries below each of these set to zero
 

@@ -31,7 +31,7 @@ class Ldl:
         self._diagonal = starts[1:] - 1
 
     def fill(self, rival: float = 0.0) -> Fill:
-        """The real fill, if a bound shows that finding it costs little beside the price `rival`. Otherwise that bound."""
+        """The real fill, if a bound shows that it is cheap to find beside the price `rival`. Otherwise that bound."""
         if self._fill is None:
             if self._solver is None:
                 enough = min(2 * rival + 2000 + 0.1 * len(self.keys), LONGEST_TRIAL)

@@ -29,8 +29,8 @@ def _least(blocks: list[Block]) -> float:
 
 
 class Bounds:
-    def __init__(self, split: SplitForm, may_be_infeasible: bool) -> None:
-        self.split, self.may_be_infeasible = split, may_be_infeasible
+    def __init__(self, split: SplitForm) -> None:
+        self.split = split
 
     @cached_property
     def least(self) -> float:
@@ -58,8 +58,6 @@ class Bounds:
 
     def primal_flaw(self, point: Point, hard: Array) -> float:
         """How exactly the point shows that the constraints have a solution."""
-        if not (self.may_be_infeasible and hard.any()):
-            return 0.0
         terms = self.split.h.row_means(np.sqrt(self.split.A.squared_forward(point.x * point.x)) + np.abs(point.z))
         return largest(flaws(point.primal_residual() * hard, terms))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adamodel._typing import Numbers
-from adamodel.solvers.evidence import SETTLED, Bracketed, largest
+from adamodel.solvers.evidence import FORGIVEN, SETTLED, Bracketed, largest
 from adamodel.solvers.split import Point, SplitForm
 from adamodel.solvers.verdicts.bound import Bounds
 from adamodel.solvers.verdicts.optimality import Optimality
@@ -29,7 +29,8 @@ class Judge:
 
     def __init__(self, split: SplitForm, tol: float, gain: float, rows: Numbers, may_be_infeasible: bool) -> None:
         self.split, self.tol, self.gain, self.user_rows = split, tol, gain, rows
-        self.estimate, self.bounds = Optimality(split, tol, gain, rows), Bounds(split, may_be_infeasible)
+        self.estimate, self.bounds = Optimality(split, tol, gain, rows), Bounds(split)
+        self.may_be_infeasible = may_be_infeasible
 
     def error(self, point: Point) -> float:
         return self.proof(point, 1e-6).error if isinstance(point, Bracketed) else self.estimate.error(point)
@@ -42,9 +43,9 @@ class Judge:
         strict = min(size, max(abs(objective), self._zero(point) / self.tol))
         if isinstance(point, Bracketed):
             bound = max([self.bounds.least, *(bound for bound, flaw in point.bounds if flaw <= exactness)])
-            feasible = point.primal_flaw <= exactness or not self.bounds.may_be_infeasible
+            feasible = point.primal_flaw <= exactness or self._is_met(point)
             bound, misses = bound if feasible else -inf, self._row_error(point)
-        elif self.bounds.primal_flaw(point, estimate.hard) <= exactness:
+        elif self._is_met(point) or self.bounds.primal_flaw(point, estimate.hard) <= exactness:
             bound, misses = self.bounds.lower(point, exactness, objective - self.tol * strict), 0.0
         else:
             bound, misses = -inf, 0.0
@@ -57,6 +58,11 @@ class Judge:
         gap = max(objective - bound, bound - objective + below, below) - 4e-16 * abs(objective)
         error = max(gap / size, misses)
         return Proof(error if error < inf else inf, min(bound, objective), objective, size)
+
+    def _is_met(self, point: Point) -> bool:
+        """A miss that is small only beside large numbers may be a real conflict. One that is also small itself is not."""
+        misses = point.primal_residual() * self.estimate.hard / self.user_rows
+        return not self.may_be_infeasible or largest(misses) <= FORGIVEN * min(self.tol, 1e-6)
 
     def _zero(self, point: Point) -> float:
         """The gap that counts as none: rounding in a typical scaled size, if the user's units or the point agree."""

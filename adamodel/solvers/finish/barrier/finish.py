@@ -121,7 +121,7 @@ class Barrier(Finish):
                 near.append((x, z))
             if gap <= max(AIM * tol, 1e-14) or (gap <= 0.5 * tol and (path.length < 0.7 or path.miss > 10)):
                 offers += 1
-                if proofs.primal_flaw <= SETTLED:
+                if proofs.primal_flaw <= 1e-5:
                     yield Found(self._offer(proofs, *near[-1], PULLS[: offers + 1], measure, tol), 1)
                 residual = largest(path.primal_residual) + largest(path.dual_residual)
                 least, idle = (residual, 0) if residual < 0.5 * least else (least, idle + 1)
