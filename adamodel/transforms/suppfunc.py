@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from adamodel.expressions.leaves import Constant, Variable, of_type
 from adamodel.expressions.shaping import Reshaped, hstack
 from adamodel.linops.assembly import assemble
 from adamodel.model.objectives import Maximize, Minimize
+from adamodel.model.outcome import INFEASIBLE, OPTIMAL
 from adamodel.model.problem import Problem
 from adamodel.transforms.indicator import convex_constraints
 
@@ -101,11 +103,15 @@ class Support(Atom):
         super().__init__((y,), ())
 
     def _farthest(self, y: Any) -> tuple[float, Any]:
-        """The value, and the point of the set that has it."""
+        """The value and the point of the set that has it; or inf and None, if none is found."""
         parts: list[Any] = [self.function.x, *self.function.constraints]
         model = Implicit(parts, of_type(Variable, parts))
         point, *constraints = model.parts_at(())
-        return Problem(Maximize((cast(y) * point).sum()), constraints).solve(tol=1e-8, progress=False), point.value
+        problem = Problem(Maximize((cast(y) * point).sum()), constraints)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            value = problem.solve(tol=1e-8, progress=False)
+        return (value, point.value) if problem.status in (OPTIMAL, INFEASIBLE) else (np.inf, None)
 
     def numeric(self, y: Any) -> Any:  # type: ignore[override]
         value = self._farthest(y)[0]
