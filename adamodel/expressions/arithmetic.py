@@ -22,7 +22,7 @@ from adamodel.expressions.base import (
 from adamodel.expressions.broadcasting import as_form, common_shape, spread
 from adamodel.expressions.data import densified, is_operator
 from adamodel.expressions.operation import LinearOperation, by_sign
-from adamodel.linops.forms import Affine, add_affine
+from adamodel.linops.forms import Affine, add_linear
 
 # Rules that find the atom behind a spelling such as `x * x`. The atoms package fills this in, as it does ATOMS.
 SPELLINGS: dict[str, Callable[[Expression], Expression]] = {}
@@ -93,11 +93,18 @@ class Add(LinearOperation):
         return found
 
     def linearize_summands(self, summands: list[tuple[bool, Expression]], operands: list[Any]) -> Affine:
-        forms = []
+        linears, offset, shift = [], None, None
         for (negative, term), operand in zip(summands, operands, strict=True):
-            form = as_form(operand, term.shape, self.shape)
-            forms.append(form.times(-1.0) if negative else form)
-        return add_affine(forms)
+            if term.fixed:
+                shift = spread(operand, self.shape)
+            else:
+                form = as_form(operand, term.shape, self.shape)
+                linears.append(form.linear.times(-1.0) if negative else form.linear)
+                if (shift := form.offset) is None:
+                    continue
+            shift = -shift if negative else shift
+            offset = shift if offset is None else offset + shift
+        return Affine(add_linear(linears), offset)
 
     def text(self, *args: str) -> str:
         if self.subtract:
