@@ -247,12 +247,13 @@ class Separable:
                 cut_multiplier(cut, x[columns], s[columns]) if with_slopes else _cut_ray(cut, s[columns])
             )
             push[columns] = s[columns] - multipliers[slot] * cut.normal
-        x = x if with_slopes else np.where(push > 0, self.upper, self.lower)
         for group, region in self._bounds:
             own, lower, upper = push[group.columns], self.lower[group.columns], self.upper[group.columns]
             # Not by x, which a barrier may leave a hair inside a bound that pushes.
-            binding = np.where(own > 0, (region.upper <= upper) & (upper < np.inf), (region.lower >= lower) & (lower > -np.inf))
-            entries = (binding if with_slopes else binding & np.isfinite(at)).nonzero()[0][::-1]
+            binding = np.where(
+                own > 0, (region.upper <= upper) & (upper < np.inf), (region.lower >= lower) & (lower > -np.inf)
+            )
+            entries = binding.nonzero()[0][::-1]
             columns, owner = group.columns[entries], np.empty(self.size, dtype=np.intp)
             owner[columns] = entries  # the first of equal bounds takes it all
             winners = owner[columns]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from adamodel._typing import Array
 from adamodel.solvers.evidence import EXACT, SETTLED, Bracketed, Conflict, Descent
 from adamodel.solvers.finish.choice import Finishes
+from adamodel.solvers.finish.newton.polishes import expected_steps
 from adamodel.solvers.finish.newton.rounds import Completion
 from adamodel.solvers.finish.newton.sides import PrimalSide
 from adamodel.solvers.finish.protocol import Finish
@@ -17,7 +18,7 @@ from adamodel.solvers.monitor import Monitor, View
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 
-WARM_UP = 8  # iterations before a finish is first considered
+WARM_UP = 8  # iterations before a finish is first considered; half as many if that will hardly be Newton's
 CHEAP = 20_000  # microseconds; below this a finish is always worth its extra digits
 MOST_ROUNDS, PATIENCE = 60, 6
 PROOF_BUDGET = 30_000  # microseconds; a proof may cost this, or twice the work so far
@@ -52,7 +53,7 @@ class Driver:
         self.spent, self._urged, self._is_warm = 0.0, False, is_warm
         maps = [op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries]
         self._analysis = sum(op.entries * (0.03 if op.cost < 2 * op.entries and op.sliceable else 1.0) for op in maps)
-        self.warm_up = 1 if is_warm else WARM_UP
+        self.warm_up = 1 if is_warm else WARM_UP // 2 if expected_steps(split, False) > 30 else WARM_UP
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:

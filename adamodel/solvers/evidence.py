@@ -26,7 +26,7 @@ def flaws(misses: Array, terms: Array, noise: Numbers = NOISE) -> Array:
 
 
 def largest(values: Array) -> float:
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 
 
 class Bracketed(Point):

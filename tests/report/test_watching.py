@@ -45,13 +45,17 @@ def deviations():
 
 def test_verbose(capsys):
     problem, _ = deviations()
-    problem.solve(verbose=True)
+    problem.solve(verbose=True, polish="barrier")
     text = capsys.readouterr().out
-    assert text.isascii() and "A is 30 x 8" in text and "adaPDM+" in text and "polish 1 " in text
+    assert (
+        text.isascii() and "A is 30 x 8" in text and "adaPDM+" in text and f"{problem.solver_stats.finish} 1 " in text
+    )
     assert f"optimal: objective {problem.value:.10g}" in text
-    header, *rows = text.split("\n\n")[1].splitlines()[:-2]
+    assert f"at least {problem.solver_stats.bound:.10g}" in text and "barrier finish ended it" in text
+    header, *rows = text.split("\n\n")[1].splitlines()[:-4]
     assert {len(row) for row in rows} == {len(header)}
     assert float(rows[-2].split()[2]) == pytest.approx(problem.value, rel=1e-4)
+    assert float(rows[-2].split()[3]) <= 1e-6 < float(rows[1].split()[2])  # the gap closes
 
 
 def test_verbose_thins_its_rows_and_ends_on_the_last(capsys, monkeypatch):

@@ -25,7 +25,7 @@ class WholeSaddle(Saddle):
     def _matrix(self) -> Array:
         width, order = self.width, self.width + self.height
         matrix = np.zeros((order, order))
-        matrix[width:, :width] = self.pattern.A.toarray()
+        matrix[width:, :width] = as_dense(self.pattern.products[0])
         matrix[:width, width:] = matrix[width:, :width].T
         if self.pattern.P is not None:
             matrix[:width, :width] = as_dense(self.pattern.P)

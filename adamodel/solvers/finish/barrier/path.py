@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,9 @@ class Path:
         self._sizes: Numbers = 10.0
         self._A, self._transposed = system.pattern.products
         first = program.bounds
-        self._spans = [slice(first + cone.rows.start, first + cone.rows.stop) for cone in program.cones]
+        # Symmetric cones come first: they find their longest step exactly, which shortens the others' search.
+        ordered = sorted(program.cones, key=lambda cone: not cone.symmetric)
+        self._cones = [(cone, slice(first + cone.rows.start, first + cone.rows.stop)) for cone in ordered]
         self.x, self.tau, self.kappa = np.zeros(program.size), 1.0, 1.0
         self.s, self.z = np.zeros((2, len(program.offset)))
         self.s[: program.signed] = np.maximum(program.offset[: program.signed] * LOOSE, 1.0)
@@ -48,7 +50,7 @@ class Path:
             lengths = np.sqrt(np.bincount(system.pattern.lines, program.A.data**2, program.A.shape[0]))
             sizes = lengths + np.abs(program.offset[first:])
             sizes[sizes == 0] = 1.0
-            for cone, span in zip(program.cones, self._spans, strict=True):
+            for cone, span in self._cones:
                 self.s[span], self.z[span] = (v.ravel() for v in cone.start(cone.part(sizes)))
         self.length = 1.0  # of the last step
 
@@ -63,9 +65,11 @@ class Path:
     def _onto_columns(self, values: Array) -> Array:
         return np.bincount(self.program.bounded, values, self.program.size)
 
-    def parts(self, *vectors: Array) -> Iterator[tuple]:
-        for cone, span in zip(self.program.cones, self._spans, strict=True):
-            yield cone, span, *(vector[span].reshape(cone.width, cone.count) for vector in vectors)
+    def parts(self, *vectors: Array) -> list[tuple[Any, ...]]:
+        return [
+            (cone, span, *[vector[span].reshape(cone.width, cone.count) for vector in vectors])
+            for cone, span in self._cones
+        ]
 
     def steps(self) -> Iterator[None]:
         """Yields at each iterate once `correction` is known, and ends when it can go no further."""
@@ -206,7 +210,7 @@ class Path:
         if signed:
             worst = min(worst, (move.s[:signed] / self.s[:signed]).min(), (move.z[:signed] / self.z[:signed]).min())
         length = -1 / float(worst)
-        for cone, _, ds, dz in sorted(self.parts(move.s, move.z), key=lambda part: not part[0].symmetric):
+        for cone, _, ds, dz in self.parts(move.s, move.z):
             length = cone.longest_step(ds, dz, length)
         return length
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from adamodel._typing import Array, Explicit
-from adamodel.linops.arrays import positions, prefers_dense
+from adamodel.linops.arrays import as_dense, positions, prefers_dense
 from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.blocks import BlockSum
 from adamodel.oracles.signals import Affine
@@ -145,12 +145,23 @@ class Program:
         return [op.explicit() for op in (self.split.A, self.split.f.B) if op is not None and op.shape[0]]
 
     def _matrix(self, height: int) -> Explicit:
+        lines, ids, factors = self._entries
+        count = self.mapped + self.size
+        if height * count <= 20_000:  # then SciPy's overhead would be all the work
+            rows = np.bincount(lines * count + ids, factors, height * count).reshape(height, count) + 0.0
+            dense = rows[:, self.mapped :]
+            if self.mapped:
+                dense[:, : self.split.size] += rows[:, : self.mapped] @ np.concatenate(
+                    list(map(as_dense, self._maps()))
+                )
+            stored = dense != 0
+            starts = np.append(0, np.cumsum(stored.sum(axis=1)))
+            return sp.csr_array((dense[stored], stored.nonzero()[1], starts), shape=dense.shape)
         maps = [sp.csr_array(matrix) for matrix in self._maps()]
         lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in maps), np.ones(self.size, dtype=int)])
         values = np.concatenate([*(matrix.data for matrix in maps), np.ones(self.size)])
         indices = np.concatenate([*(matrix.indices for matrix in maps), np.arange(self.size)])
         signals = sp.csr_array((values, indices, np.cumsum(lengths)), shape=(self.mapped + self.size, self.size))
-        lines, ids, factors = self._entries
         matrix = sp.csr_array((factors, (lines, ids)), shape=(height, signals.shape[0])) @ signals
         matrix.sort_indices()
         return matrix
