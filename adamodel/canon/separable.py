@@ -227,7 +227,7 @@ class Separable:
     def share_out(self, x: Array, s: Array, multipliers: Array, with_slopes: bool = True) -> None:
         """Divide the subgradient s of g among the slots of the terms that it comes from.
 
-        Without slopes s is part of a ray, which meets every bound that it pushes on, and x is not read.
+        s pushes only on bounds that are met, so x is read only for the kinks. Without slopes, s is part of a ray.
         """
         for group in self._direct:
             multipliers[group.slots] = s[group.columns] / group.factors
@@ -238,22 +238,19 @@ class Separable:
             return
         push = np.where(self.taken, 0.0, s)
         if with_slopes and self._kinks:
-            least, most = np.where(x > self.kink, self.right, self.left), np.where(x < self.kink, self.left, self.right)
+            # A barrier may leave x a hair from its kink or bound, so the nearer of them gets what it can take.
+            beyond = np.where(np.abs(x - self.kink) <= np.minimum(x - self.lower, self.upper - x), 0.0, x - self.kink)
+            least, most = np.where(beyond > 0, self.right, self.left), np.where(beyond < 0, self.left, self.right)
             sloped = np.minimum(np.maximum(push, least), most)
             push -= sloped
         if self._cut is not None:
             slot, columns, cut = self._cut
-            multipliers[slot] = (
-                cut_multiplier(cut, x[columns], s[columns]) if with_slopes else _cut_ray(cut, s[columns])
-            )
+            multipliers[slot] = _cut_multiplier(cut, s[columns])
             push[columns] = s[columns] - multipliers[slot] * cut.normal
         for group, region in self._bounds:
             own, lower, upper = push[group.columns], self.lower[group.columns], self.upper[group.columns]
-            # Not by x, which a barrier may leave a hair inside a bound that pushes.
-            binding = np.where(
-                own > 0, (region.upper <= upper) & (upper < np.inf), (region.lower >= lower) & (lower > -np.inf)
-            )
-            entries = binding.nonzero()[0][::-1]
+            tightest = (region.upper <= upper) & (upper < np.inf), (region.lower >= lower) & (lower > -np.inf)
+            entries = np.where(own > 0, *tightest).nonzero()[0][::-1]
             columns, owner = group.columns[entries], np.empty(self.size, dtype=np.intp)
             owner[columns] = entries  # the first of equal bounds takes it all
             winners = owner[columns]
@@ -267,19 +264,11 @@ class Separable:
                 multipliers[group.slots] = slope / group.factors
 
 
-def cut_multiplier(cut: CutBox, x: Array, s: Array) -> float:
-    """The ν for which s − ν · normal is normal to the box at x."""
-    ratios = s / cut.normal
-    can_rise, can_fall = x < cut.upper, x > cut.lower
-    if (free := can_rise & can_fall).any():
-        return float(s[free] @ cut.normal[free] / (cut.normal[free] @ cut.normal[free]))
-    floors, ceilings = (ratios[np.where(cut.normal > 0, a, b)] for a, b in ((can_rise, can_fall), (can_fall, can_rise)))
-    ends = [*([floors.max()] if len(floors) else []), *([ceilings.min()] if len(ceilings) else [])]
-    return float(np.mean(ends)) if ends else 0.0
+def _cut_multiplier(cut: CutBox, s: Array) -> float:
+    """The ν for which s − ν · normal is normal to the box, at the point of the set that is farthest along s.
 
-
-def _cut_ray(cut: CutBox, s: Array) -> float:
-    """The same at the point of the set that is farthest along s: entries rise in the order of s / normal."""
+    There the entries have risen in the order of s / normal, until the total was reached.
+    """
     order = np.argsort(ratios := s / cut.normal)
     least, most = np.sort([cut.normal * cut.lower, cut.normal * cut.upper], axis=0)[:, order]
     reached = np.cumsum(least) + np.append(np.cumsum(most[::-1])[-2::-1], 0.0)

@@ -97,6 +97,15 @@ def test_infeasible_names_the_conflict(name, polish):
     assert all(str(rule) in problem.message for rule in conflict) and "other" not in problem.message
 
 
+def test_multipliers_do_not_need_the_point_exactly_on_its_bound_or_kink():
+    x, w = am.Variable(2), am.Variable(3)
+    rules = [x >= -1, x <= 1, w >= 0, am.sum(w) == 1]
+    canonical = am.Problem(am.Minimize(am.norm1(x) + am.sum_squares(w)), rules)._canonical()
+    point, slope = np.array([1e-12, 1 - 1e-12, 1e-12, 0.5, 0.5]), np.array([0.3, 3.0, -5.0, 2.0, 2.0])
+    duals = canonical.duals(point, np.zeros(0), slope)
+    assert np.hstack([duals[id(rule)] for rule in rules]) == pytest.approx([0, 0, 0, 2, 7, 0, 0, 2])
+
+
 def test_domains_and_attributes_are_named_too():
     x = am.Variable(2, "x", nonpos=True)
     problem = am.Problem(am.Maximize(am.sum(am.log(x - 1))))
