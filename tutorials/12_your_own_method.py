@@ -11,7 +11,7 @@ import numpy as np
 import adamodel as am
 
 rng = np.random.default_rng(0)
-D = rng.standard_normal((60, 40)) * np.geomspace(1, 0.1, 40)
+D = rng.standard_normal((60, 40)) * np.geomspace(1, 0.3, 40)
 b = D @ rng.standard_normal(40) + 0.1 * rng.standard_normal(60)
 x = am.Variable(40, name="x")
 lasso = am.Problem(am.Minimize(0.5 * am.sum_squares(D @ x - b) + 0.1 * am.norm1(x)))
@@ -127,7 +127,7 @@ def constant_steps(split, x, gamma0=1.0):
 
 
 am.register_method("constant", constant_steps)
-runs = am.compare(lasso, [("constant", {"gamma0": factor * step}) for factor in (1.9, 2.1)], max_iters=3000).runs
+runs = am.compare(lasso, [("constant", {"gamma0": factor * step}) for factor in (1.9, 2.1)], max_iters=1000).runs
 assert [run.status for run in runs.values()] == [am.OPTIMAL, am.USER_LIMIT]
 
 
