@@ -6,7 +6,7 @@ For x ∈ dom g with s ∈ ∂g(x), and y ∈ ∂h(z), convexity gives for every
 
 A point passes when this bound, with |x| standing in for |x − x*|, is small beside the objective, and when each entry
 of both residuals is small beside the terms that it is the sum of. Among many entries of the dual residual a few always
-lag; they may, if moving them all much further than any entry is large could not gain the tolerance. All of it is
+lag; they may, if moving them all twice as far as the largest entry may be off could not gain the tolerance. All of it is
 measured on the scaled problem, where typical entries are near 1, so no change of units can make a test pass. The
 user's own units can only make it stricter.
 """
@@ -49,6 +49,7 @@ class Optimality:
         curvature = split.f.curvature
         self.strongly_convex = curvature is not None and bool(curvature.min(initial=1.0) > 0)
         self._marks: list[tuple[float, Array]] = []  # the last two x at which the dual gap had fallen by FALL
+        self._doubt = 1.0  # the share of its size by which x may still be off, as the last gap had it
         self._row_sizes: Array | None = None  # as stale as the objective's size
         self.objective, self.objective_size, self._stale_uses = inf, 0.0, 0
 
@@ -131,7 +132,7 @@ class Optimality:
         The residual of a primal-dual method oscillates, so its many terms cancel. And x has all but stopped: it has
         moved little while the residual fell by a factor of FALL or more.
         """
-        plain = float(np.abs(terms).sum())
+        plain, self._doubt = float(np.abs(terms).sum()), 1.0
         if not self.split.has_h or len(x) <= DEVIATIONS**2:
             return plain
         marks = self._marks
@@ -141,7 +142,8 @@ class Optimality:
             return plain
         cancelled = abs(float(terms.sum())) + DEVIATIONS * float(np.sqrt(terms @ terms))
         onwards = ONWARDS * float(np.abs(residual) @ np.abs(x - marks[0][1]))
-        return min(plain, max(plain / CREDIT, cancelled, onwards))
+        self._doubt = min(max(1 / CREDIT, max(cancelled, onwards) / (plain or 1.0)), 1.0)
+        return self._doubt * plain
 
     def _primal_gap(self, point: Point, primal: Array) -> float:
         if not len(primal):
@@ -191,7 +193,10 @@ class Optimality:
         worst = float(relative.max(initial=0.0))
         if not self.tol < worst <= LAG * self.tol:
             return worst
-        gain = self._largest_gain(point, np.flatnonzero(relative > self.tol), FAR * reach) / self.objective_size
+        gain = (
+            self._largest_gain(point, np.flatnonzero(relative > self.tol), FAR * self._doubt * reach)
+            / self.objective_size
+        )
         return min(worst, max(gain, worst / LAG, float(np.sqrt(relative @ relative / len(relative)))))
 
     def _largest_gain(self, point: Point, entries: Array, distance: float) -> float:
