@@ -9,6 +9,7 @@ from adamodel._typing import Array, Explicit, Index
 
 DENSE_GRAM_FILL = 0.06  # from this fill on, BLAS forms a Gram matrix faster than a sparse product does
 SPARSE_ENTRY_COST = 4  # a sparse product spends about this many dense multiply-adds on an entry
+CALL_COST = 20_000  # and this many on being called, as does each part of a composite map
 
 
 def as_dense(matrix: Explicit) -> Array:
@@ -60,5 +61,4 @@ def weighted_gram(matrix: Explicit, roots: Array) -> Explicit:
 
 
 def prefers_dense(shape: tuple[int, int], nonzeros: float) -> bool:
-    """A sparse product pays a fixed overhead worth about 20,000 dense entries."""
-    return shape[0] * shape[1] <= 20_000 + (SPARSE_ENTRY_COST if nonzeros < 4e6 else 1.5) * nonzeros
+    return shape[0] * shape[1] <= CALL_COST + (SPARSE_ENTRY_COST if nonzeros < 4e6 else 1.5) * nonzeros

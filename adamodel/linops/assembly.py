@@ -42,14 +42,19 @@ def _stack(forms: Sequence[Linear], renumbered: Array, width: int) -> LinOp:
             data = piece.core.data if isinstance(piece.core, Matrix) else piece.core
             sharing.setdefault((id(data), *map(id, piece.inputs)), []).append((height, piece))
         height += form.size
-    parts = [_place(uses, renumbered, (height, width)) for uses in sharing.values()]
+    parts = [_place(uses, renumbered, (height, width), len(sharing)) for uses in sharing.values()]
     if light or not parts:
         parts.append(_merge(light, renumbered, (height, width)))
     return parts[0] if len(parts) == 1 else Sum(parts)
 
 
-def _merge(light: Sequence[tuple[int, Rows]], renumbered: Array | None, shape: tuple[int, int]) -> Matrix:
-    """One matrix from light rows, each set given with the row that it starts at."""
+def _merge(
+    light: Sequence[tuple[int, Rows]], renumbered: Array | None, shape: tuple[int, int], among: int = 1
+) -> Matrix:
+    """One matrix from light rows, each set given with the row that it starts at.
+
+    If it is `among` many that will be added up, they pay for one call together, which cannot excuse all their zeros.
+    """
     if not light or 0 in shape:
         return Matrix(np.zeros(shape) if prefers_dense(shape, 0) else sp.csr_array(shape))
     values = np.concatenate([rows.values.ravel() for _, rows in light])
@@ -57,7 +62,7 @@ def _merge(light: Sequence[tuple[int, Rows]], renumbered: Array | None, shape: t
     lines = np.concatenate([np.arange(start, start + rows.height).repeat(rows.width) for start, rows in light])
     if renumbered is not None:
         columns = renumbered[columns]
-    if prefers_dense(shape, len(values)):
+    if prefers_dense((among * shape[0], shape[1]), among * len(values)):
         return Matrix(np.bincount(lines * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape))
     stored = values != 0
     places = tuple(index[stored].astype(np.int32 if max(shape) < 2**31 else np.int64) for index in (lines, columns))
@@ -68,7 +73,7 @@ def _unless_ones(values: Array) -> Array | None:
     return None if (values == 1).all() else values
 
 
-def _place(uses: Sequence[tuple[int, Piece]], renumbered: Array, shape: tuple[int, int]) -> LinOp:
+def _place(uses: Sequence[tuple[int, Piece]], renumbered: Array, shape: tuple[int, int], among: int) -> LinOp:
     """One heavy map, with whatever selects and scales its input and output."""
     start, piece = uses[0]
     core, source, right = piece.core, None, None
@@ -84,7 +89,7 @@ def _place(uses: Sequence[tuple[int, Piece]], renumbered: Array, shape: tuple[in
         return Framed(core, shape, target=slice(start, start + height), left=factors, source=source, right=right)
     spread = [(first, use.left or Rows.picking(np.arange(height))) for first, use in uses]
     return Product(
-        _merge(spread, None, (shape[0], height)), Framed(core, (height, shape[1]), source=source, right=right)
+        _merge(spread, None, (shape[0], height), among), Framed(core, (height, shape[1]), source=source, right=right)
     )
 
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from adamodel._typing import Array, Explicit, Index, Numbers
 from adamodel.linops.arrays import (
+    CALL_COST,
     SPARSE_ENTRY_COST,
     as_dense,
     compact,
@@ -295,7 +296,7 @@ class Product(LinOp):
     def __init__(self, outer: LinOp, inner: LinOp) -> None:
         self.outer, self.inner = outer, inner
         self.shape = (outer.shape[0], inner.shape[1])
-        self.cost = outer.cost + inner.cost
+        self.cost = outer.cost + inner.cost + CALL_COST
         fill = min(outer.entries * inner.entries / max(inner.shape[0], 1), self.shape[0] * self.shape[1])
         self.entries = max(fill, outer.entries, inner.entries)
 
@@ -322,7 +323,7 @@ class Sum(LinOp):
     def __init__(self, parts: Sequence[LinOp]) -> None:
         self.parts = parts
         self.shape = parts[0].shape
-        self.cost = sum(part.cost for part in parts)
+        self.cost = sum(part.cost for part in parts) + CALL_COST * (len(parts) - 1)
         self.entries = sum(part.entries for part in parts)
         self.sliceable = all(part.sliceable for part in parts)
 

@@ -60,6 +60,8 @@ class Linear:
 
     def times(self, factor: Numbers) -> Linear:
         """Each row times its factor."""
+        if not self.pieces:
+            return self if self.rows is None else Linear(self.size, self.rows.times(factor))
         pieces = tuple(
             Piece((p.left or Rows.picking(np.arange(self.size))).times(factor), p.core, p.inputs) for p in self.pieces
         )
@@ -71,7 +73,10 @@ class Linear:
         if self.is_zero or height == 0 or self.size == 0:
             return Linear(height)
         if height == 1:
-            return Linear(1, self.pullback(core.adjoint(np.ones(1))))
+            return Linear(
+                1,
+                self.pullback(core.data[0] if isinstance(core, Matrix) and core.is_dense else core.adjoint(np.ones(1))),
+            )
         if self.rows is not None and not self.pieces and isinstance(core, Matrix) and core.is_dense:
             if self.rows.width == 1 and core.entries <= LIGHT_ENTRIES:
                 return Linear(height, Rows.on_columns(self.rows.columns, core.data * self.rows.values.T))
@@ -116,7 +121,7 @@ def _mapped_piece(piece: Piece, outer: Rows) -> Linear:
 
 
 def add_linear(forms: Sequence[Linear]) -> Linear:
-    present = [form for form in forms if not form.is_zero]
+    present = [form for form in forms if form.rows is not None or form.pieces]
     if len(present) <= 1:
         return (present or forms)[0]
     light = [form.rows for form in present if form.rows is not None]
