@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
+import adamodel as am
 from adamodel.linops.base import Matrix
 from adamodel.linops.spectrum import largest_eigenvalue
 from adamodel.oracles.blocks import Block, BlockSum
@@ -120,3 +121,13 @@ def test_the_norm_can_be_given_up():
 
     with pytest.raises(TimeoutError):
         covering()[0].A.norm(tick)
+
+
+def test_a_cost_that_is_tiny_beside_a_penalty_gets_long_steps():
+    """Once no row is violated y stands still, and x has a long way to go."""
+    random = np.random.default_rng(0)
+    A, needs, cost = np.abs(random.normal(size=(40, 8))), random.normal(size=40), np.abs(random.normal(size=8))
+    x = am.Variable(8, nonneg=True)
+    problem = am.Problem(am.Minimize(cost @ x + 1e6 * am.sum(am.pos(needs - A @ x))))
+    assert problem.solve(polish=False, max_iters=5000) == pytest.approx(linprog(cost, -A, -needs).fun, rel=1e-6)
+    assert problem.status == am.OPTIMAL

@@ -46,7 +46,9 @@ class Balance:
             # A side whose solution is not unique drifts as far as its steps allow, and would claim ever longer ones.
             # So it gets no more once the other side's share of the gap is by far the larger.
             change = _clip(change, min((lag - log(LOPSIDED)) / 2, 0), max((lag + log(LOPSIDED)) / 2, 0))
-        else:  # one side stood still, so the moves say nothing: favour the side whose residual is left
+        elif min(primal_move, dual_move) == 0 < max(primal_move, dual_move):
+            change = log(4.0 if dual_move else 0.25)  # one side drifts and nothing pushes back, so it can go faster
+        else:  # the moves say nothing: favour the side whose residual is left
             change = log(4.0 if primal @ primal > t * t * (dual @ dual) else 0.25)
         self.t = _clip(max(t * exp(change), t / 30, least), 1e-10, min(30 * t, 1e10))
 
