@@ -21,6 +21,7 @@ class NoBarrier(Exception):
 class Barriers:
     """Collects the requests. Signals below `count` exist already, and those from `mapped` on are unknowns.
 
+    Each request is brought to about unit size, by a map that keeps its set.
     A group of cones is a list of affine arrays of shape (count, width), under the key (kind, width, detail).
     """
 
@@ -64,7 +65,8 @@ class Barriers:
 
     def within(self, u: Affine, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> None:
         if prod(u.shape):
-            self.ranges.append((u.reshape(-1), *((end - u.offset).ravel() for end in (lower, upper))))
+            unit = u.swing()
+            self.ranges.append(((u / unit).reshape(-1), *(((end - u.offset) / unit).ravel() for end in (lower, upper))))
 
     def _cone(self, kind: str, rows: Affine, detail: Hashable = None, data: Any = None) -> None:
         if rows.shape[0]:
@@ -76,7 +78,8 @@ class Barriers:
         if u.shape[1] == 1:
             self.magnitude_below(u[:, 0], level)
         else:
-            self._cone("second-order", joined([level[:, None], u], 1))
+            rows = joined([level[:, None], u], 1)
+            self._cone("second-order", rows / rows.size(0.0).max(axis=1, keepdims=True, initial=1e-300))
 
     def magnitude_below(self, u: Affine, level: Affine) -> None:
         self.within(level - u, 0.0)
@@ -101,12 +104,19 @@ class Barriers:
     def divergence_below(self, y: Affine | Numbers, u: Affine | Numbers, level: Affine | Numbers) -> None:
         """y log(y/u) ≤ level, entry by entry: the exponential cone."""
         u, y, level = alike(u, y, level)
-        self._triples("exponential", [u, y, level])
+        sizes = u.size(), y.size()
+        level = level + y * np.log(sizes[0] / sizes[1]) if (sizes[0] != sizes[1]).any() else level
+        self._triples("exponential", [u / sizes[0], y / sizes[1], level / sizes[1]])
 
     def mean_above(self, u: Affine | Numbers, y: Affine | Numbers, share: Numbers, level: Affine | Numbers) -> None:
         """u^share · y^(1 − share) ≥ level with u, y ≥ 0, entry by entry: one side of the power cone."""
         u, y, level = alike(u, y, level)
-        self._triples("power", [u, y, -level], data=np.broadcast_to(share, u.shape).ravel())
+        first, second = u.size(), y.size()
+        self._triples(
+            "power",
+            [u / first, y / second, level / -(first**share * second ** (1 - share))],
+            data=np.broadcast_to(share, u.shape).ravel(),
+        )
 
     def curve_below(self, oracle: Any, u: Affine, level: Affine) -> None:
         """φ(u) ≤ level, for a function of one number with two derivatives."""
@@ -114,14 +124,12 @@ class Barriers:
 
     def semidefinite(self, matrices: Affine) -> None:
         """Of shape (count, side, side). Only the upper triangles are read."""
-        rows, columns = np.triu_indices(matrices.shape[1])
-        self.semidefinite_svec(matrices[:, rows, columns] * np.where(rows == columns, 1.0, sqrt(2.0)))
-
-    def semidefinite_svec(self, rows: Affine) -> None:
-        if rows.shape[1] == 1:
-            self.within(rows, 0.0)
-        else:
-            self._cone("semidefinite", rows)
+        if matrices.shape[1] == 1:
+            self.within(matrices, 0.0)
+            return
+        (rows, columns), units = np.triu_indices(matrices.shape[1]), np.sqrt(diagonal_of(matrices).size())
+        factors = np.where(rows == columns, 1.0, sqrt(2.0)) / (units[:, rows] * units[:, columns])
+        self._cone("semidefinite", matrices[:, rows, columns] * factors)
 
     def semidefinite_blocks(self, first: Affine, corner: Affine, second: Affine) -> None:
         """[[first, corner], [cornerᵀ, second]] is semidefinite."""

@@ -39,10 +39,10 @@ class Affine:
     def terms(self) -> int:
         return self.ids.shape[-1]
 
-    def size(self) -> Array:
-        """How large each entry is where the signals are near 1, as scaling leaves them. Never zero."""
+    def size(self, otherwise: float = 1.0) -> Array:
+        """How large each entry is where the signals are near 1, as scaling leaves them."""
         sizes = np.abs(self.factors).sum(axis=-1) + np.abs(self.offset)
-        return np.where(sizes > 0, sizes, 1.0)
+        return np.where(sizes > 0, sizes, otherwise)
 
     def swing(self) -> Array:
         """How much each entry moves when the signals move by 1. Never zero."""

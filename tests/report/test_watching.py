@@ -55,7 +55,9 @@ def test_verbose(capsys):
     header, *rows = text.split("\n\n")[1].splitlines()[:-4]
     assert {len(row) for row in rows} == {len(header)}
     assert float(rows[-2].split()[2]) == pytest.approx(problem.value, rel=1e-4)
-    assert float(rows[-2].split()[3]) <= 1e-6 < float(rows[1].split()[2])  # the gap closes
+    assert (
+        float(rows[-2].split()[3]) <= 1e-6 < max(float(row.split()[3]) for row in rows[4:-4] if "barrier" in row)
+    )  # the gap closes
 
 
 def test_verbose_thins_its_rows_and_ends_on_the_last(capsys, monkeypatch):

@@ -25,7 +25,7 @@ from adamodel.solvers.split import Point, SplitForm
 
 AIM = 1e-2  # of the tolerance. The last steps are the quickest, and x is less accurate than the objective
 PULLS = (1e-1, 1e-4, 1e-7, 1e-30)  # stepsizes of the prox that brings back exact zeros and bounds
-STEPS = 18
+SETUP, STEPS = 2000, 16  # microseconds to assemble it, and the steps that it usually takes
 MOST_OFFERS = 10
 
 
@@ -70,11 +70,11 @@ class Barrier(Finish):
         return "_price" in vars(self)
 
     def price(self) -> float:
-        return STEPS * self._price
+        return SETUP + STEPS * self._price
 
     def known_price(self) -> float:
         """The price, or its floor if that would take an analysis."""
-        return STEPS * (self._price if self.is_priced else self.least_microseconds())
+        return SETUP + STEPS * (self._price if self.is_priced else self.least_microseconds())
 
     @cached_property
     def _parts(self) -> tuple[Program, Saddle] | None:
