@@ -1,10 +1,10 @@
 """Total-variation models beside scikit-image and PyProximal, and beside an earlier release.
 
-python benchmarks/images.py [denoising] [deblurring] [inpainting] [release] [--side 256]
+python benchmarks/images.py [denoising] [deblurring] [inpainting] [release] [--side N]
 
 adamodel solves to tol=1e-4 and has to find out by itself when to stop. Each peer is timed for just the iterations that
-bring it to the objective that adamodel returned. PyProximal gets its best stepsize, from a search on a smaller image.
-Chambolle's method only denoises. Times are processor seconds, so run this with one BLAS thread.
+bring it to the objective that adamodel returned. PyProximal gets its best stepsize, from a search on a small image
+that is refined on the real one. Chambolle's method only denoises. Times are processor seconds: use one BLAS thread.
 """
 
 import argparse
@@ -41,14 +41,14 @@ class Task:
     def noise(self, size):
         return size * self.random.standard_normal(self.image.shape)
 
-    def solve(self):
+    def solve(self, edges=True):
         U = am.Variable(self.image.shape)
-        tv = am.tv(U) + am.norm1(am.diff(U[-1])) + am.norm1(am.diff(U[:, -1]))
+        tv = am.tv(U) + am.norm1(am.diff(U[-1])) + am.norm1(am.diff(U[:, -1])) if edges else am.tv(U)
         fit, constraints = self.model(U)
         problem = am.Problem(am.Minimize(fit + self.weight * tv), constraints)
         problem.solve(tol=TOL)
         assert problem.status == am.OPTIMAL, problem.message
-        return self.objective(U.value)
+        return self.objective(U.value) if edges else problem.value
 
     def objective(self, U):
         U = U.reshape(self.image.shape)
@@ -166,32 +166,41 @@ def chambolle_seconds(task, target, most_seconds):
     return short
 
 
+def fastest(task, target, steps):
+    """The stepsize with which PyProximal needs the fewest iterations, and how many."""
+    best, most = steps[0], 20_000
+    for step in steps:
+        if (count := iterations_to(task, target, step, most)) < most:
+            best, most = step, count
+    return best, most
+
+
 def beside_peers(kind, side):
-    small, most = kind(SEARCH_SIDE), 10_000
-    target = small.solve()
-    for candidate in 10 ** np.arange(0.5, -3.1, -0.25):
-        if (count := iterations_to(small, target, candidate, most)) < most:
-            step, most = candidate, count
-    task = kind(side)
-    target, ours = timed(task.solve)
-    count = iterations_to(task, target, step, 20_000)
-    theirs = timed(lambda: task.primal_dual(step, count))[1]
+    small, task = kind(SEARCH_SIDE), kind(side)
+    step = fastest(small, small.solve(), 10 ** np.r_[-1:0.6:0.25, -1.25:-3.1:-0.25])[0]
+    target, ours = min((timed(task.solve) for _ in range(2)), key=lambda run: run[1])
+    step, count = fastest(task, target, step * np.array([1, 3, 1 / 3]))
+    theirs = min(timed(lambda: task.primal_dual(step, 200))[1] for _ in range(2)) * count / 200
     result = f"{theirs / ours:.1f}x PyProximal ({ours:.2f} s against {theirs:.2f} s, {count} steps of {step:.2g})"
     if kind is Denoising:
         result += f", over {chambolle_seconds(task, target, 10 * ours) / ours:.1f}x scikit-image"
     return result
 
 
+def deblur(side):
+    return timed(lambda: Deblurring(side).solve(edges=False))
+
+
 def beside_release(side):
-    """Deblurring, by this very file, with the package as git has it for the release."""
+    """Deblurring with `tv` alone, by this very file, with the package as git has it for the release."""
     here = Path(__file__).resolve().parent
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "adamodel"], cwd=here.parent)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        program = f"from images import *; assert {folder!r} in am.__file__; print(*timed(Deblurring({side}).solve))"
+        program = f"from images import *; assert {folder!r} in am.__file__; print(*deblur({side}))"
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(here)])}
         output = subprocess.check_output([sys.executable, "-c", program], env=environment, cwd=folder)
-    (their_value, theirs), (value, ours) = map(float, output.split()), timed(Deblurring(side).solve)
+    (their_value, theirs), (value, ours) = map(float, output.split()), deblur(side)
     assert value <= their_value * (1 + TOL)
     return f"{theirs / ours:.1f}x release {RELEASE} ({ours:.1f} s against {theirs:.1f} s)"
 
@@ -200,8 +209,10 @@ if __name__ == "__main__":
     kinds = {kind.__name__.lower(): kind for kind in (Denoising, Deblurring, Inpainting)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=[*kinds, "release"])
-    parser.add_argument("--side", type=int, default=256)
+    parser.add_argument("--side", type=int, help="of the image; 256, and 512 beside the release")
     options = parser.parse_args()
     for name in options.parts:
-        result = beside_release(options.side) if name == "release" else beside_peers(kinds[name], options.side)
+        result = (
+            beside_release(options.side or 512) if name == "release" else beside_peers(kinds[name], options.side or 256)
+        )
         print(f"{name:12} {result}", flush=True)
