@@ -122,6 +122,12 @@ def test_open_bounds_zero_weights_and_shared_nodes():
     assert_no_gap(am.Problem(am.Minimize(objective), [x <= np.array([np.inf, 0.5, 2]), am.max(shared) <= 0.9]))
 
 
+def test_an_inactive_curved_constraint_puts_its_conjugate_at_the_apex():
+    x = am.Variable(5)
+    constraints = [am.log_sum_exp(A[i : i + 3] @ x - 1.5) <= level for i, level in ((0, 0), (3, 20), (6, 20))]
+    assert_no_gap(am.Problem(am.Minimize(am.log_sum_exp(A @ x + b)), [*constraints, am.abs(x) <= 1]))
+
+
 def test_own_atoms_need_no_rule():
     x, cosh = am.Variable(5), am.elementwise("cosh(t)")
     assert_no_gap(am.Problem(am.Minimize(am.sum(cosh(x - 1)) + am.norm1(x)), [cosh(x[0] + 1) <= 1.5]))
