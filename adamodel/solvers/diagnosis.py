@@ -24,7 +24,7 @@ from adamodel.solvers.monitor import Monitor
 from adamodel.solvers.prepare.prepared import Prepared
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, Smooth, SplitForm
-from adamodel.solvers.verdicts.rays import checked_conflict, far_away, is_descent
+from adamodel.solvers.verdicts.rays import checked_conflict, far_away, is_descent, refined_conflict
 
 Answer = Conflict | bool | None  # None: not yet
 
@@ -147,8 +147,11 @@ class Diagnosis:
             float(np.abs(y) @ np.abs(z) + np.abs(point.s) @ np.abs(point.x)),
         )
         sizes = self.split.h.row_means(np.abs(y)) / largest(y)
-        found = (self.conflict(Conflict(y * (sizes > level), point.s, margin, terms)) for level in NOISE_LEVELS[1:])
-        return next(filter(None, found), None)
+        for level in NOISE_LEVELS[1:-1]:
+            candidate = Conflict(y * (sizes > level), point.s, margin, terms)
+            if found := self.conflict(candidate) or self.conflict(refined_conflict(self.split, candidate)):
+                return found
+        return None
 
     def _descent(self) -> Iterator[tuple[float, Answer]]:
         """By iteration, it minimizes ½‖d‖² plus the slope at infinity along d, which is 0 unless that is negative."""

@@ -60,7 +60,7 @@ class Judge:
         return Proof(error if error < inf else inf, min(bound, objective), objective, size)
 
     def _is_met(self, point: Point) -> bool:
-        """A miss that is small only beside large numbers may be a real conflict. One that is also small itself is not."""
+        """A miss that is small only beside large numbers may be a real conflict. One that is small itself is not."""
         misses = point.primal_residual() * self.estimate.hard / self.user_rows
         return not self.may_be_infeasible or largest(misses) <= FORGIVEN * min(self.tol, 1e-6)
 

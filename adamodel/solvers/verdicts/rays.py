@@ -6,16 +6,22 @@ equations must hold beside its own terms. That is the same in any units, and it 
 
 from __future__ import annotations
 
+from dataclasses import replace
 from math import inf
 
 import numpy as np
+import scipy.sparse as sp
 
 from adamodel._typing import Array
+from adamodel.linops.arrays import scale_explicit
 from adamodel.linops.base import LinOp, selection
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.piecewise import ZERO, PiecewiseLinear
 from adamodel.solvers.evidence import EXACT, NOISE, Conflict, flaws, largest
+from adamodel.solvers.linsys.once import solve_saddle
 from adamodel.solvers.split import Smooth, SplitForm, stacked
+
+LARGEST_REFINED = 5e4  # entries of A
 
 
 def _extent(function: BlockSum) -> tuple[Array, Array, Array]:
@@ -52,6 +58,22 @@ def checked_conflict(split: SplitForm, conflict: Conflict) -> Conflict | None:
         )
         margin, size = -float(parts.sum()), float(np.abs(parts).sum())
     return Conflict(y, s, margin, size) if flaw <= EXACT and margin > max(10 * flaw, NOISE) * size else None
+
+
+def refined_conflict(split: SplitForm, conflict: Conflict) -> Conflict:
+    """With the least relative change of y that balances the entries of Aᵀy which no bound takes up."""
+    y, A = conflict.y, split.A
+    if A.entries > LARGEST_REFINED or not _extent(split.h)[2].all():
+        return conflict
+    terms = np.sqrt(A.squared_adjoint(y * y))
+    rows, columns = np.flatnonzero(y), np.flatnonzero((np.abs(conflict.s) <= 1e-6 * terms) & (terms > 0))
+    if not len(columns):
+        return conflict
+    part = scale_explicit(A.explicit()[rows][:, columns], y[rows], 1 / terms[columns]).T
+    ones, none = np.ones(len(rows)), sp.csr_array((len(columns),) * 2)
+    change = np.zeros(len(y))
+    change[rows] = solve_saddle(sp.diags_array(ones), part, none, 0 * ones, -(part @ ones))[0]
+    return replace(conflict, y=y * (1 + change)) if largest(change) < 1e-3 else conflict
 
 
 def _recession(function: BlockSum) -> BlockSum:

@@ -74,7 +74,7 @@ class Path:
     def steps(self) -> Iterator[None]:
         """Yields at each iterate once `correction` is known, and ends when it can go no further."""
         try:
-            least, idle = np.inf, 0
+            least, idle, farthest = np.inf, 0, 0.0
             for count in range(MOST_STEPS):
                 if not self._linearize():
                     return
@@ -82,7 +82,9 @@ class Path:
                     return
                 yield
                 merit = self.gap / self._extent
-                least, idle = (merit, 0) if merit < 0.5 * least else (least, idle + 1)
+                grown = self.largest_x > 10 * farthest * self.tau  # on the way to a solution that is far off
+                farthest = self.largest_x / self.tau if grown else farthest
+                least, idle = (min(merit, least), 0) if merit < 0.5 * least or grown else (least, idle + 1)
                 if idle > PATIENCE or merit < 1e-60 or not self._advance():
                     return
         except np.linalg.LinAlgError:  # rounding has put a matrix on the edge of its cone
@@ -277,6 +279,8 @@ class Path:
                 return False
             s, z = s + 0.5 * product / (z @ self.s) * self.s, z + 0.5 * product / (s @ self.z) * self.z
             self.kappa = float(s @ z) / program.degree
+        else:
+            self.kappa = 1 + abs(float(self.gradient @ dx))
         self.x, self.s, self.z = self.x + dx, s, z
         return True
 
