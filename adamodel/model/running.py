@@ -49,6 +49,14 @@ class Running:
     _certificate: dict[int, Any]
     _warm: tuple[Array | None, Array | None]
 
+    @property
+    def objective(self) -> Objective:
+        raise NotImplementedError
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        raise NotImplementedError
+
     def variables(self) -> list[Variable]:
         raise NotImplementedError
 

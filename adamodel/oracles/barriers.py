@@ -66,7 +66,8 @@ class Barriers:
     def within(self, u: Affine, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> None:
         if prod(u.shape):
             unit = u.swing()
-            self.ranges.append(((u / unit).reshape(-1), *(((end - u.offset) / unit).ravel() for end in (lower, upper))))
+            low, high = (((end - u.offset) / unit).ravel() for end in (lower, upper))
+            self.ranges.append(((u / unit).reshape(-1), low, high))
 
     def _cone(self, kind: str, rows: Affine, detail: Hashable = None, data: Any = None) -> None:
         if rows.shape[0]:

@@ -154,7 +154,7 @@ class SortedDot(Plain):
         total, rises = u.sum() * float(self.weights[0]), np.diff(self.weights)
         for place in np.flatnonzero(rises):
             part = barriers.slack(u.size().sum(axis=1))
-            SumLargest(len(rises) - place).as_bound(barriers, u, part)
+            SumLargest(float(len(rises) - place)).as_bound(barriers, u, part)
             total = total + part * float(rises[place])
         barriers.within(level - total, 0.0)
 

@@ -57,7 +57,8 @@ class Affine:
 
     def reshape(self, *shape: int) -> Affine:
         offset = self.offset.reshape(shape)
-        return Affine(*(part.reshape(*offset.shape, self.terms) for part in (self.ids, self.factors)), offset)
+        ids, factors = (part.reshape(*offset.shape, self.terms) for part in (self.ids, self.factors))
+        return Affine(ids, factors, offset)
 
     def __getitem__(self, key: Any) -> Affine:
         """The key must not hold an ellipsis."""

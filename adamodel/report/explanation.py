@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from adamodel.canon.canonical import Canonical
-from adamodel.report.latex import typeset
+from adamodel.report.latex import one_legend, typeset
 from adamodel.report.placements import MapBlock, Placement, Reading, Rewrite, Written, shape_text, storage_of
 from adamodel.solvers.methods.catalogue import choose_method
 from adamodel.solvers.prepare.presolve import presolve
@@ -53,6 +53,7 @@ class Explanation:
         self.rewrites, self.added_variables = reading.rewrites, reading.added
         presolved = presolve(split, canonical.memory.presolve) if presolves and split.size else None
         self.presolve = canonical.rewrites_made + ([] if presolved is None else presolved.lines)
+        self._roots = [canonical.lifted.objective, *(rule.rows for rule in canonical.lifted.rules)]
         self._maximizes, self._size = direction < 0, split.size
         self._variables = [(v.name(), v.shape) for v in reading.variables]
         self._variables += [(v.name, v.shape) for v in reading.added]
@@ -104,6 +105,11 @@ class Explanation:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
+        with one_legend(self._roots) as legend:
+            body = self._html()
+        return body + (f"<p>with data {_math(legend.text())}</p>" if legend.shown else "")
+
+    def _html(self) -> str:
         rows = []
         for name, terms in self._parts():
             rows.append(_title_row(f"{_math(name)}: {_heading(name, terms)}"))

@@ -121,9 +121,9 @@ def loosened(split: SplitForm, columns: Array, balanced: Scaling, may_add_h: boo
         return None
     split, function, inside = white.split, PiecewiseLinear(*table[:, held]), np.searchsorted(free, held)
     if len(held):
-        rows = Framed(Matrix(white.basis[inside]), (len(held), split.size), source=compact(free))
+        ends = Framed(Matrix(white.basis[inside]), (len(held), split.size), source=compact(free))
         h = split.h.followed_by(BlockSum(len(held), [Block(function, slice(0, len(held)), shift=white.origin[inside])]))
-        split = SplitForm(split.f, split.g, h, stacked([split.A, Matrix(rows.explicit())]))
+        split = SplitForm(split.f, split.g, h, stacked([split.A, Matrix(ends.explicit())]))
     return Loosening(free, white.origin, white.basis, split, held, function)
 
 

@@ -97,7 +97,9 @@ class Barrier(Finish):
         program, system = self._parts
         return 200 + 0.06 * len(program.offset) + system.microseconds + sum(c.microseconds() for c in program.cones)
 
-    def run(self, start: Point, monitor: Monitor, measure: Callable[[Point], float], tol: float) -> Iterator[Found]:
+    def run(
+        self, start: Point | None, monitor: Monitor, measure: Callable[[Point], float], tol: float
+    ) -> Iterator[Found]:
         """It starts from a point of its own: one near the edge, as a first-order method leaves, would slow it."""
         assert self._parts is not None
         program, system = self._parts

@@ -297,6 +297,7 @@ class Path:
         dx, dz = self.correction
         move = Move(dx, self._slack_move(np.zeros(len(dz)), dx, dz, 1.0, 0.0), dz)
         length = 0.9999 * self.longest_step(move, 1 / 0.9999)
-        return tuple(
-            (now + length * change) / self.tau for now, change in zip((self.x, self.s, self.z), move[:3], strict=True)
+        x, s, z = (
+            (now + length * step) / self.tau for now, step in zip((self.x, self.s, self.z), move[:3], strict=True)
         )
+        return x, s, z
