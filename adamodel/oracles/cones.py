@@ -94,7 +94,7 @@ class ExponentialCone(Plain):
         return self
 
     def cost(self, width: int) -> float:
-        return 150.0
+        return 400.0
 
     def as_set(self, barriers: Barriers, u: Affine) -> None:
         barriers.divergence_below(u[:, 1], u[:, 2], -u[:, 0])
@@ -132,7 +132,7 @@ class PowerCone(Oracle):
         return self
 
     def cost(self, width: int) -> float:
-        return 200.0
+        return 600.0
 
     def merge_key(self) -> Hashable:
         return PowerCone

@@ -58,7 +58,7 @@ class Reduced(Saddle):
         products = min(A.nnz, 0.3 * A.shape[0] * A.shape[1]) + (
             0 if self.pattern.P is None else self.pattern.P.size / 8
         )
-        return 250 + gram + factor + 7e-3 * order**2 + 0.012 * products + 0.03 * sum(A.shape)
+        return 250 + gram + factor + (7e-3 if border else 4e-3) * order**2 + 0.012 * products + 0.03 * sum(A.shape)
 
     def _own_part(self, kept: Array, shifts: Array) -> Array:
         """H on the columns `kept`, which hold all that are coupled."""

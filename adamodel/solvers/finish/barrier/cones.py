@@ -51,13 +51,13 @@ def _tail_norm(v: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", v[1:], v[1:]))
 
 
-def _dot(u: Array, v: Array) -> Array:
+def column_dot(u: Array, v: Array) -> Array:
     return np.einsum("ij,ij->j", u, v)
 
 
 def _boost(w: Array, v: Array, sign: float) -> Array:
     """The hyperbolic rotation that takes (1, 0) to the unit vector w, or with sign −1 its inverse."""
-    inner = sign * _dot(w[1:], v[1:])
+    inner = sign * column_dot(w[1:], v[1:])
     result = v + (sign * (v[0] + inner / (1 + w[0]))) * w
     result[0] = w[0] * v[0] + inner
     return result
@@ -80,14 +80,14 @@ class SecondOrder(Cones):
         self._roots = roots = np.sqrt((pair[0] - tail) * (pair[0] + tail))
         self._units = units = pair / roots
         w = units[:, :count] - units[:, count:]
-        w /= np.sqrt(2 + 2 * _dot(units[:, :count], units[:, count:]))
+        w /= np.sqrt(2 + 2 * column_dot(units[:, :count], units[:, count:]))
         self._tail = _tail_norm(w)
         w[0] = np.sqrt(1 + self._tail**2)
         self._w, self._size, self._z = w, roots[:count] / roots[count:], z
         self._determinant = roots[:count] * roots[count:]
 
     def apply(self, v: Array) -> Array:
-        result = v + (2 * _dot(self._w, v)) * self._w
+        result = v + (2 * column_dot(self._w, v)) * self._w
         result[0] -= 2 * v[0]
         return self._size * result
 
@@ -119,8 +119,8 @@ class SecondOrder(Cones):
         w, root = self._w, np.sqrt(self._size)
         middle, first, second = root * _boost(w, self._z, 1.0), _boost(w, ds, -1.0), _boost(w, dz, 1.0)
         wanted = -(first[0] * second + second[0] * first)
-        wanted[0] = mu - _dot(first, second)
-        head = (middle[0] * wanted[0] - _dot(middle[1:], wanted[1:])) / self._determinant
+        wanted[0] = mu - column_dot(first, second)
+        head = (middle[0] * wanted[0] - column_dot(middle[1:], wanted[1:])) / self._determinant
         quotient = (wanted - head * middle) / middle[0]
         quotient[0] = head
         return root * _boost(w, quotient, 1.0)

@@ -52,6 +52,8 @@ class Path:
             sizes[sizes == 0] = 1.0
             for cone, span in self._cones:
                 self.s[span], self.z[span] = (v.ravel() for v in cone.start(cone.part(sizes)))
+        # Each costs a solve, so they pay where a factor costs many.
+        self._extra_correctors = 0 if program.cones else (system.microseconds > 1200) + (system.microseconds > 8000)
         self.length = 1.0  # of the last step
 
     def forward(self, x: Array) -> Array:
@@ -117,7 +119,12 @@ class Path:
         if not self.miss < np.inf:
             return False
         self.correction = self._solve(-self.dual_residual, -self.primal_residual, self.system.solve)
-        self._descent = both[0] - self.correction[0], both[1] - self.correction[1]
+        self._descent, self._residual = (
+            both - self.correction,
+            np.concatenate((self.dual_residual, self.primal_residual)),
+        )
+        self._basis = np.array([self.correction, self._descent, np.concatenate((self.x, self.z))])
+        self._works = (self._basis[:2] @ self._residual).tolist()
         return True
 
     def _weigh(self) -> Array:
@@ -165,17 +172,15 @@ class Path:
             sizes[span] = cone.magnitudes(part, dual).ravel()
         return sizes
 
-    def _solve(
-        self, top: Array, bottom: Array, solve: Callable[[Array, Array], tuple[Array, float]]
-    ) -> tuple[Array, Array]:
-        """(dx, dz) with ∇²f dx − Gᵀdz = top and G dx + D dz = bottom."""
+    def _solve(self, top: Array, bottom: Array, solve: Callable[[Array, Array], tuple[Array, float]]) -> Array:
+        """dx above dz, with ∇²f dx − Gᵀdz = top and G dx + D dz = bottom."""
         program, count = self.program, self.program.bounds
         pull = bottom[:count] * self._stiffness
         rhs = np.concatenate((top + self._onto_columns(program.signs * pull), bottom[count:]))
         solution, self.miss = solve(rhs, self._strictness)
         dx = solution[: program.size]
         on_bounds = pull - program.signs * dx[program.bounded] * self._stiffness
-        return dx, np.concatenate((on_bounds, -solution[program.size :]))
+        return np.concatenate((dx, on_bounds, -solution[program.size :]))
 
     def _slack_move(self, wanted: Array, dx: Array, dz: Array, share: float, dtau: float) -> Array:
         ds, count = wanted.copy(), len(self._give)
@@ -189,19 +194,15 @@ class Path:
                 ds[span] -= cone.apply(part).ravel()
         return ds
 
-    def _direction(self, share: float, wanted: Array, wanted_kappa: float, own: tuple[Array, Array]) -> Move:
+    def _direction(self, share: float, wanted: Array, wanted_kappa: float, own: Array) -> Move:
         """The move that removes `share` of the residuals, with ds + D dz = wanted. `own` solves for (0, wanted)."""
-        correction, descent = self.correction, self._descent
-        work, fall, extra = (
-            float(self.dual_residual @ dx + self.primal_residual @ dz) for dx, dz in (correction, descent, own)
-        )
+        (work, fall), extra = self._works, float(self._residual @ own)
         growth = (wanted_kappa + float(self.z @ wanted) + extra + share * (work + self.gap)) / (
             self.gap - work - 2 * fall
         )
-        dx, dz = (
-            (share + growth) * correction[side] + (2 * growth) * descent[side] + own[side] + growth * now
-            for side, now in enumerate((self.x, self.z))
-        )
+        factors = np.array([share + growth, 2 * growth, growth])
+        both = factors @ self._basis + own
+        dx, dz = both[: len(self.x)], both[len(self.x) :]
         dtau = growth * self.tau
         ds = self._slack_move(wanted, dx, dz, share, dtau)
         return Move(dx, ds, dz, dtau, wanted_kappa / self.tau - growth * self.kappa)
@@ -240,6 +241,10 @@ class Path:
             other = self._corrector(Move(0 * self.x, 0 * self.s, 0 * self.z), other_centring := max(centring, 0.3))
             if (other_length := fraction * self.longest_step(other, 1 / fraction)) > length:
                 move, length, centring = other, other_length, other_centring
+        for _ in range(self._extra_correctors):
+            if length > 0.9 or (better := self._recentred(move, length, centring)) is None:
+                break
+            move, length = better
         if self.program.losses:
             length = self._trusted(move, length)
         self.length = length
@@ -248,6 +253,19 @@ class Path:
         self.x, self.s, self.z = self.x + length * move.x, self.s + length * move.s, self.z + length * move.z
         self.tau, self.kappa = self.tau + length * move.tau, self.kappa + length * move.kappa
         return True
+
+    def _recentred(self, move: Move, length: float, centring: float) -> tuple[Move, float] | None:
+        """Gondzio's corrector: push the products that would end a longer step back towards μ, if that lengthens it."""
+        signed, further, mu = self.program.signed, min(1.5 * length + 0.2, 1.0), max(centring, 0.01) * self.mu
+        products = (self.s[:signed] + further * move.s[:signed]) * (self.z[:signed] + further * move.z[:signed])
+        wanted = np.zeros(len(self.s))
+        wanted[:signed] = np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu) / self.z[:signed]
+        product = (self.tau + further * move.tau) * (self.kappa + further * move.kappa)
+        wanted_kappa = max(min(max(product, 0.1 * mu), 10 * mu) - product, -10 * mu)
+        extra = self._direction(0.0, wanted, wanted_kappa, self._solve(self._no_push, wanted, self.system.solve))
+        move = Move(*(old + new for old, new in zip(move, extra, strict=True)))
+        longer = 0.99 * self.longest_step(move, 1 / 0.99)
+        return (move, longer) if longer > 1.02 * length else None
 
     def _trusted(self, move: Move, length: float) -> float:
         """Shorten the step until the losses' gradients stay near what their Hessians predict."""
@@ -267,9 +285,9 @@ class Path:
     def _restart(self) -> bool:
         """Mehrotra's start: take the whole Newton step, and then shift s and z back inside by as much as it needs."""
         program = self.program
-        if program.losses:
+        if program.losses or not all(cone.symmetric for cone in program.cones):
             return False
-        dx, dz = (first + second for first, second in zip(self.correction, self._descent, strict=True))
+        dx, dz = np.split(self.correction + self._descent, [program.size])
         s, z, still = self.s + self._slack_move(-self.s, dx, dz, 1.0, 0.0), self.z + dz, 0 * dz
         if program.degree:
             s = s + 1.5 / self.longest_step(Move(dx, s, still), 1e3) * self.s
@@ -294,7 +312,7 @@ class Path:
 
     def corrected(self) -> tuple[Array, Array, Array]:
         """(x, s, z)/τ, moved as far towards meeting the equations exactly as the cones allow."""
-        dx, dz = self.correction
+        dx, dz = self.correction[: len(self.x)], self.correction[len(self.x) :]
         move = Move(dx, self._slack_move(np.zeros(len(dz)), dx, dz, 1.0, 0.0), dz)
         length = 0.9999 * self.longest_step(move, 1 / 0.9999)
         x, s, z = (

@@ -12,18 +12,17 @@ import numpy as np
 from scipy.special import wrightomega
 
 from adamodel._typing import Array, Index
-from adamodel.solvers.finish.barrier.cones import Cones
+from adamodel.solvers.finish.barrier.cones import Cones, column_dot
 
 EVERY = slice(None)
-_SHORTER = np.array([0.99, 0.97, 0.94, 0.9, 0.85, 0.8, 0.73, 0.65, 0.57, 0.5, 0.4, 0.3, 0.2, 0.1])[:, None]
-
-
-def _dot(u: Array, v: Array) -> Array:
-    return np.einsum("ij,ij->j", u, v)
+FEW = 60  # cones, for which trying every length at once costs less than finding those that need it
+_AROUND = np.array([1, 2, 0, 1])
+_SHORTER = np.array([1.0, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8, 0.73, 0.65, 0.57, 0.5, 0.4, 0.3, 0.2, 0.1])[:, None]
 
 
 def _cross(u: Array, v: Array) -> Array:
-    return u[[1, 2, 0]] * v[[2, 0, 1]] - u[[2, 0, 1]] * v[[1, 2, 0]]
+    u, v = u.take(_AROUND, axis=0), v.take(_AROUND, axis=0)
+    return u[:3] * v[1:] - u[1:] * v[:3]
 
 
 class Perspectives(Cones):
@@ -101,13 +100,13 @@ class Perspectives(Cones):
         value = self.function(r)
         y = (self.degree - 1) / (z[0] * r + z[1] + z[2] * value)
         self._shadow = np.array([r * y, y, y * value + 1 / z[2]])
-        gap = _dot(s, z)
+        gap = column_dot(s, z)
         mu = gap / self.degree
         self._plain, plain_inverse = self._hessian_roots()
         off_s, off_z = s - mu * self._shadow, z - mu * self._pull
-        off = _dot(off_s, off_z)
+        off = column_dot(off_s, off_z)
         across_z, across_s = _cross(z, off_z), _cross(s, off_s)
-        across_s /= _dot(across_z, across_s)
+        across_s /= column_dot(across_z, across_s)
         third = np.sqrt((np.einsum("kij,ij->kj", self._plain, across_s) ** 2).sum(axis=0) / mu)
         lengths = np.array([np.sqrt(gap), np.sqrt(off)])
         self._root = np.array([s / lengths[0], off_s / lengths[1], across_z * third])
@@ -139,7 +138,7 @@ class Perspectives(Cones):
             return mu * self._shadow
         p, q = ds, self._through(self._plain, dz)
         y, r, room, bend = self._y, self._r, self._room, self._bend / self._y
-        rise_p, rise_q = _dot(self._normal, p) / room, _dot(self._normal, q) / room
+        rise_p, rise_q = column_dot(self._normal, p) / room, column_dot(self._normal, q) / room
         turn_p, turn_q = p[0] - r * p[1], q[0] - r * q[1]
         both = turn_p * turn_q
         corrector = ((rise_p * rise_q + 0.5 * bend * both / room) / room) * self._normal
@@ -154,6 +153,13 @@ class Perspectives(Cones):
         return mu * self._shadow - self.apply(corrector)
 
     def longest_step(self, ds: Array, dz: Array, limit: float) -> float:
+        while self.count <= FEW and limit > 1e-10:
+            lengths = limit * _SHORTER
+            passed = self.in_cone(self._s[:, None] + lengths * ds[:, None], EVERY)
+            passed = (passed & self.in_dual(self._z[:, None] + lengths * dz[:, None], EVERY)).all(axis=1)
+            if passed[first := passed.argmax()]:
+                return float(lengths[first, 0])
+            limit = float(lengths[-1, 0])
         for inside, point, move in ((self.in_cone, self._s, ds), (self.in_dual, self._z, dz)):
             some = np.flatnonzero(~inside(point + limit * move, EVERY))
             while len(some) and limit > 1e-10:
