@@ -53,7 +53,7 @@ class Path:
             for cone, span in self._cones:
                 self.s[span], self.z[span] = (v.ravel() for v in cone.start(cone.part(sizes)))
         # Each costs a solve, so they pay where a factor costs many.
-        self._extra_correctors = 0 if program.cones else (system.microseconds > 1200) + (system.microseconds > 8000)
+        self._extra_correctors = 0 if program.cones else sum(int(system.microseconds > price) for price in (1200, 8000))
         self.length = 1.0  # of the last step
 
     def forward(self, x: Array) -> Array:
