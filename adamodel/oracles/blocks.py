@@ -118,6 +118,8 @@ class Block:
         if oracle.entrywise:
             return Block(oracle, self.place, 1, self.scale * own, self.shift, weight)
         shift = self.shift
+        if oracle.keeps_congruence and shift is not None:
+            shift = shift * (own[:, :1] / own)
         if oracle.level_entries:
             # φ(α·u) ≤ β·t says (α/β)·φ(α·u) ≤ α·t, so the level can have its own scale.
             ratio = own[:, :1] / own[:, -1:]

@@ -17,6 +17,7 @@ from adamodel.oracles.barriers import Barriers
 from adamodel.oracles.base import Oracle
 from adamodel.oracles.curvature import Curvature
 from adamodel.oracles.epigraph import Epigraph
+from adamodel.oracles.piecewise import NONNEG
 from adamodel.oracles.signals import Affine
 
 EPSILON = float(np.finfo(float).eps)
@@ -153,6 +154,8 @@ class Eigenvalues(Spectral):
 
     def __init__(self, function: Oracle) -> None:
         super().__init__(function)
+        entry = function.entries()
+        self.keeps_congruence = entry is NONNEG
         self._is_barrier = function.inward(1) is not None
 
     def around(self, function: Oracle) -> Spectral:

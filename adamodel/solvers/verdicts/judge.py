@@ -40,7 +40,7 @@ class Judge:
         estimate.measure_objective(point)
         objective, size = estimate.objective, estimate.objective_size
         # A tiny optimum must be right relatively. Only one that cannot be told from zero borrows a size.
-        strict = min(size, max(abs(objective), self._zero(point) / self.tol))
+        strict = min(size, max(abs(objective), self._zero(point, objective) / self.tol))
         if isinstance(point, Bracketed):
             bound = max([self.bounds.least, *(bound for bound, flaw in point.bounds if flaw <= exactness)])
             feasible = point.primal_flaw <= exactness or self._is_met(point)
@@ -64,12 +64,16 @@ class Judge:
         misses = point.primal_residual() * self.estimate.hard / self.user_rows
         return not self.may_be_infeasible or largest(misses) <= FORGIVEN * min(self.tol, 1e-6)
 
-    def _zero(self, point: Point) -> float:
-        """The gap that counts as none: rounding in a typical scaled size, if the user's units or the point agree."""
-        split, f = self.split, self.split.f
-        is_linear = not f.is_curved and all(block.oracle.indicator for block in split.g.blocks + split.h.blocks)
-        terms = float(np.abs(f.linear) @ np.abs(point.x)) if is_linear and f.linear is not None else largest(point.x)
-        return min(ZERO, max(self.tol * self.gain, ZERO * terms))
+    def _zero(self, point: Point, objective: float) -> float:
+        """The gap that counts as none: the rounding of the objective's terms, or more if it is about zero itself."""
+        f, x = self.split.f, np.abs(point.x)
+        terms = 0.0 if f.linear is None else float(np.abs(f.linear) @ x)
+        if not all(block.oracle.indicator for block in self.split.g.blocks + self.split.h.blocks):
+            terms += largest(x) * max(largest(point.y), largest(point.s))
+        if f.is_curved:
+            terms += largest(x) * max(abs(objective - f.constant) ** 0.5, largest(point.gradient)) + abs(f.constant)
+        nothing = min(ZERO, self.tol * self.gain)
+        return max(min(ZERO * terms, ZERO), nothing if abs(objective) <= nothing else 0.0, 1e-300)
 
     def _row_error(self, point: Point) -> float:
         """Beside the terms of each row, and no more leniently than in the user's own units."""

@@ -116,8 +116,8 @@ class Barrier(Finish):
         near: list[tuple[Array, Array]] = []
         for _ in path.steps():
             monitor.polish_iterations += 1
-            gap = path.relative_gap(tol, AIM)
-            if gap <= 30 * tol:
+            gap, lenient_gap = path.relative_gaps(tol, AIM)
+            if lenient_gap <= 30 * tol:
                 x, s, z = path.corrected()
                 proofs.record(x, s, z)
                 near.append((x, z))
@@ -136,7 +136,7 @@ class Barrier(Finish):
                     return
                 yield Found(ray, 0)
             monitor.check_time(self._price)
-        if not near and path.relative_gap(tol, AIM) <= 1e3 * tol:
+        if not near and path.relative_gaps(tol, AIM)[1] <= 1e3 * tol:
             proofs.record(path.point, path.s / path.tau, path.z / path.tau)
             near.append((path.point, path.z / path.tau))
         for x, z in near[::-1][:8]:

@@ -288,6 +288,8 @@ class Path:
         if program.losses or not all(cone.symmetric for cone in program.cones):
             return False
         dx, dz = np.split(self.correction + self._descent, [program.size])
+        if program.degree and largest(dx) > 1e6 * (1 + largest(program.offset)):  # along a chain it overshoots wildly
+            return False
         s, z, still = self.s + self._slack_move(-self.s, dx, dz, 1.0, 0.0), self.z + dz, 0 * dz
         if program.degree:
             s = s + 1.5 / self.longest_step(Move(dx, s, still), 1e3) * self.s
@@ -302,13 +304,17 @@ class Path:
         self.x, self.s, self.z = self.x + dx, s, z
         return True
 
-    def relative_gap(self, tol: float, aim: float) -> float:
-        """Beside the objective, whose size stands in at rounding level if it is zero."""
+    def relative_gaps(self, tol: float, aim: float) -> tuple[float, float]:
+        """Beside the objective; and beside a size that stands in for it if that is about zero, so never larger."""
         program = self.program
         if program.is_constant:  # any feasible point is optimal
-            return largest(self.primal_residual) / self.tau * tol
-        size = abs(value := program.value(self.point))
-        return self.gap / self.tau**2 / max(min(size, max(abs(value - program.constant), 1.0)), 1e-14 / tol / aim)
+            return (largest(self.primal_residual) / self.tau * tol,) * 2
+        gap, value = self.gap / self.tau**2, program.value(self.point)
+        size, rounding = min(abs(value), max(abs(value - program.constant), 1.0)), 1e-14 / tol / aim
+        if size >= rounding:
+            return gap / size, gap / size
+        terms = float(np.abs(self.gradient) @ np.abs(self.point)) + abs(program.constant)
+        return gap / max(size, rounding * min(max(terms, 1e-7), 1.0)), gap / rounding
 
     def corrected(self) -> tuple[Array, Array, Array]:
         """(x, s, z)/τ, moved as far towards meeting the equations exactly as the cones allow."""
