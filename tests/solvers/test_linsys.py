@@ -104,7 +104,8 @@ def check_saddle(system, random):
         assert_allclose(system.solve(rhs[1], strictness)[0], expected[1], atol=1e-7 * size)
         # Refinement would hide a factor that is only roughly right.
         assert system.factor(weights, 1e-9 * units)
-        assert_allclose(system.substitute(rhs[0]), expected[0], atol=1e-4 * size)
+        rounding = 1e-4 if type(system) is SparseSaddle else 2e-6  # it has the shifts for pivots
+        assert_allclose(system.substitute(rhs[0]), expected[0], atol=rounding * size)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
