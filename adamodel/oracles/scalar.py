@@ -115,7 +115,11 @@ class ScalarOracle(Plain):
         return 1000.0
 
     def as_bound(self, barriers: Barriers, u: Affine, level: Affine) -> None:
-        if not (self.second_order and self.has_derivatives) or getattr(self, "kinks", None) or self.finite > self.smooth:
+        if (
+            not (self.second_order and self.has_derivatives)
+            or getattr(self, "kinks", None)
+            or self.finite > self.smooth
+        ):
             raise NoBarrier(f"{self.formula} has no second derivative, and so no barrier")
         barriers.curve_below(self, u, level)
 

@@ -29,7 +29,9 @@ def _pinned_sizes(split: SplitForm) -> Array:
     sizes, targets = np.zeros(split.size), np.zeros(split.h.size)
     for block in split.h.blocks:
         if isinstance(oracle := block.oracle, PiecewiseLinear):
-            targets[block.place] = np.maximum(*(np.nan_to_num(abs(end), posinf=0.0) for end in (oracle.lower, oracle.upper)))
+            targets[block.place] = np.maximum(
+                *(np.nan_to_num(abs(end), posinf=0.0) for end in (oracle.lower, oracle.upper))
+            )
     if split.A.sliceable and targets.any():
         matrix = split.A.rows(np.flatnonzero(targets)).explicit()
         rows, columns = matrix.nonzero()
@@ -49,7 +51,9 @@ def _units(function: BlockSum, sizes: Array | None) -> Array:
         known = np.abs(block.shift / block.scale) if sizes is None else sizes[block.place].reshape(block.shape)
         known = known[:, first == second]
         logs = np.log(np.where(known > 0, known, 1.0))
-        logs = (logs - logs.sum(axis=1, keepdims=True) / np.maximum((known > 0).sum(axis=1, keepdims=True), 1)) * (known > 0)
+        logs = (logs - logs.sum(axis=1, keepdims=True) / np.maximum((known > 0).sum(axis=1, keepdims=True), 1)) * (
+            known > 0
+        )
         # A constant on the diagonal may be a mere margin, so it is believed only where the whole diagonal has one.
         believed = (np.ptp(logs, axis=1) > np.log(UNEVEN)) & ((known > 0).all(axis=1) | (sizes is not None))
         units[block.place] = np.exp(believed[:, None] * (logs[:, first] + logs[:, second]) / 2).ravel()

@@ -12,6 +12,7 @@ from adamodel.linops.base import LinOp, Matrix
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.cutbox import CutBox
 from adamodel.oracles.piecewise import PiecewiseLinear
+from adamodel.solvers.prepare.congruence import congruence_units
 from adamodel.solvers.split import Point, Smooth, SplitForm
 
 PASSES = 4
@@ -157,11 +158,12 @@ def _inverse_roots(squares: Array, otherwise: float | None = 1.0) -> Array:
 def _equilibrate(split: SplitForm, diagonal: Array, slopes: Array) -> Scaling:
     """Alternate between unit rows and unit columns, in the 2-norm, which needs only products with the squares."""
     A, curved = split.A, bool(diagonal.any())
-    rows, columns = 1 / slopes, np.ones(split.size)
+    columns, row_units = congruence_units(split)
+    rows, inside_cones = 1 / (slopes * row_units), columns
     column_squares = A.squared_adjoint(rows * rows)
     if _is_uneven(column_squares) or _is_uneven(rows * rows * A.squared_forward(columns)):
         columns = _log_balanced_columns(split, diagonal, 100)
-        columns = np.exp(split.g.row_means(np.log(columns)))
+        columns = np.exp(split.g.row_means(np.log(columns / inside_cones))) * inside_cones
     for _ in range(PASSES if A.entries < 1e6 else 2):
         rows = rows * _inverse_roots(split.h.row_means(rows * rows * A.squared_forward(columns * columns)))
         squares = columns * columns * A.squared_adjoint(rows * rows)

@@ -16,12 +16,14 @@ from math import inf
 import numpy as np
 
 from adamodel._typing import Array
+from adamodel.linops.arrays import as_dense
 from adamodel.oracles.blocks import Block
 from adamodel.oracles.piecewise import PiecewiseLinear
 from adamodel.solvers.evidence import NOISE, flaws, largest
 from adamodel.solvers.split import Point, SplitForm
 
 ROUNDING = 1e-15
+SMALL_DATA = 4000  # entries; the whitening looks after more than this
 
 
 def _least(blocks: list[Block]) -> float:
@@ -55,6 +57,25 @@ class Bounds:
                     block.flat(np.maximum(low, high)),
                 )
         return lower, upper
+
+    def sharpened(self, exactness: float) -> float:
+        """Where columns are still nearly dependent, a residual that is small beside its terms may be all that shows."""
+        return min(exactness, max(1e-3 * self._independence, ROUNDING))
+
+    @cached_property
+    def _independence(self) -> float:
+        """The least singular value of the data, beside the largest, that is not mere rounding. For small data only."""
+        split, f = self.split, self.split.f
+        maps = [op for op in (split.A, f.B, f.Q) if op is not None and op.shape[0]]
+        if split.size < 2 or not 0 < sum(op.shape[0] for op in maps) * split.size <= SMALL_DATA:
+            return 1.0
+        if f.curvature is not None and f.curvature.all():
+            return 1.0
+        data = np.concatenate([as_dense(op.explicit()) for op in maps])
+        if not np.isfinite(data).all():
+            return 1.0
+        singular = np.linalg.svd(data / np.maximum(np.sqrt((data * data).sum(axis=0)), 1e-300), compute_uv=False)
+        return float(singular[singular > 1e-13 * singular[0]].min(initial=1.0))
 
     def primal_flaw(self, point: Point, hard: Array) -> float:
         """How exactly the point shows that the constraints have a solution."""
@@ -101,7 +122,7 @@ class Bounds:
         if best < enough:
             best = max(best, self._shrunk(point, rest))
         if best < enough:
-            exact = self.dual_flaws(point, residual) <= exactness
+            exact = self.dual_flaws(point, residual) <= self.sharpened(exactness)
             best = max(best, rest + of_g - float(np.where(exact, np.minimum(gains, size * np.abs(x)), gains).sum()))
         return best
 

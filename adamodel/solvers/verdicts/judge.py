@@ -42,7 +42,8 @@ class Judge:
         # A tiny optimum must be right relatively. Only one that cannot be told from zero borrows a size.
         strict = min(size, max(abs(objective), self._zero(point, objective) / self.tol))
         if isinstance(point, Bracketed):
-            bound = max([self.bounds.least, *(bound for bound, flaw in point.bounds if flaw <= exactness)])
+            sharp = self.bounds.sharpened(exactness)
+            bound = max([self.bounds.least, *(bound for bound, flaw in point.bounds if flaw <= sharp)])
             feasible = point.primal_flaw <= exactness or self._is_met(point)
             bound, misses = bound if feasible else -inf, self._row_error(point)
         elif self._is_met(point) or self.bounds.primal_flaw(point, estimate.hard) <= exactness:

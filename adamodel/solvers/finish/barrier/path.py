@@ -87,7 +87,7 @@ class Path:
                 grown = self.largest_x > 10 * farthest * self.tau  # on the way to a solution that is far off
                 farthest = self.largest_x / self.tau if grown else farthest
                 least, idle = (min(merit, least), 0) if merit < 0.5 * least or grown else (least, idle + 1)
-                if idle > PATIENCE or merit < 1e-60 or not self._advance():
+                if idle > PATIENCE or merit < 1e-60 or self.tau < 1e-100 or not self._advance():
                     return
         except np.linalg.LinAlgError:  # rounding has put a matrix on the edge of its cone
             return
