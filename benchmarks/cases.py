@@ -168,7 +168,68 @@ def small_program(random):
     return Case(model)
 
 
-def generated():
+def stock_returns(random, days=1000, assets=20):
+    return 5e-4 + 0.01 * features(random, days, assets, 0.7) * random.uniform(0.5, 2, assets)
+
+
+def tail_risk(random, of_drawdowns):
+    """The mean of the worst 5% of daily losses, or of the falls from the last peak, with slacks written out."""
+    returns = stock_returns(random)
+    days, assets = returns.shape
+
+    def model(cp):
+        # One variable, so that the answer can be checked from it alone.
+        whole = cp.Variable(assets + 1 + days * (1 + of_drawdowns))
+        weights, level, excess = whole[:assets], whole[assets], whole[assets + 1 : assets + 1 + days]
+        rules, losses = [weights >= 0, cp.sum(weights) == 1, excess >= 0], -returns @ weights
+        if of_drawdowns:
+            falls = whole[-days:]
+            rules += [falls >= 0, falls >= cp.hstack([0, falls[:-1]]) + losses]
+            losses = falls
+        return whole, cp.Minimize(level + cp.sum(excess) / (0.05 * days)), [*rules, excess >= losses - level]
+
+    return Case(model)
+
+
+def trajectory(random, steps=80):
+    """The least fuel that brings a craft to rest at the origin. A row holds position, velocity and thrust."""
+    start = np.append(random.uniform(20, 40, 3), random.normal(size=3))
+
+    def model(cp):
+        path = cp.Variable((steps, 9))
+        position, velocity, thrust = path[:, :3], path[:, 3:6], path[:, 6:]
+        push = cp.norm(thrust, 2, axis=1)
+        rules = [path[0, :6] == start, path[-1, :6] == 0, push <= 0.2]
+        rules += [cp.diff(position) == velocity[:-1], cp.diff(velocity) == thrust[:-1]]
+        return path, cp.Minimize(cp.sum(push)), rules
+
+    return Case(model)
+
+
+def geometric_program(random, size=40, count=30):
+    """In its convex form: sums of eight exponentials, each of a few unknowns."""
+    powers = random.normal(size=(count + 1, 8, size)) * (random.random((count + 1, 8, size)) < 0.15)
+
+    def model(cp):
+        x = cp.Variable(size)
+        rules = [cp.log_sum_exp(rows @ x) <= 2.5 for rows in powers[1:]]
+        return x, cp.Minimize(cp.log_sum_exp(powers[0] @ x)), [*rules, cp.abs(x) <= 3]
+
+    return Case(model)
+
+
+def sparse_matrix_inequality(random, side=150):
+    links = np.triu(random.random((side, side)) < 2 / side, 1) * random.normal(size=(side, side))
+
+    def model(cp):
+        shifts = cp.Variable(side)
+        return shifts, cp.Minimize(cp.sum(shifts)), [cp.diag(shifts) + links + links.T >> 0]
+
+    return Case(model)
+
+
+def fitting():
+    """A loss and a penalty, with much data and few constraints."""
     random = np.random.default_rng(0)
     sparse = sp.random(10_000, 500, 0.03, "csr", random_state=random, data_rvs=random.standard_normal)
     wide, tall, thin = features(random, 400, 1500), features(random, 1500, 400), features(random, 4000, 30)
@@ -188,9 +249,21 @@ def generated():
         "trend filter, 3,000": denoising(walk, lambda cp, u: 100 * cp.norm1(cp.diff(u, 2))),
         "portfolio, 2,000 assets": factor_portfolio(random),
         "matrix completion, 60 × 60": completion(random),
+    }
+
+
+def constrained():
+    """Many constraints or cones that are nearly active."""
+    random = np.random.default_rng(1)
+    return {
         "max-cut bound, 50 nodes": max_cut(random),
+        "sparse matrix inequality, 150": sparse_matrix_inequality(random),
         "network flow, 4,000 arcs": network_flow(random),
         "storage, 1,000 periods": storage(random),
+        "CVaR portfolio, 1,000 days": tail_risk(random, of_drawdowns=False),
+        "drawdown portfolio, 1,000 days": tail_risk(random, of_drawdowns=True),
+        "trajectory, 80 steps": trajectory(random),
+        "geometric program, 30 constraints": geometric_program(random),
         "cone program, 5 unknowns": small_program(random),
     }
 

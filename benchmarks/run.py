@@ -15,7 +15,7 @@ from time import perf_counter
 
 import cvxpy
 import numpy as np
-from cases import from_folder, generated
+from cases import constrained, fitting, from_folder
 
 import adamodel
 
@@ -84,31 +84,34 @@ def measure(case):
     return seconds, max((value - min(found)) / (1 + abs(value)), violation), general, special
 
 
+def rounded(ratio):
+    return f"{ratio:.{0 if ratio > 10 else 1 if ratio > 1 else 2}f}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--libsvm", metavar="FOLDER", help="also run on every LIBSVM file in this folder")
     parser.add_argument("--only", default="", metavar="TEXT", help="only the cases whose name holds this")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    cases = generated() | (from_folder(arguments.libsvm) if arguments.libsvm else {})
+    groups = {"fitting": fitting() | (from_folder(arguments.libsvm) if arguments.libsvm else {})}
+    groups["constrained"] = constrained()
     rule, row = f"{'=' * 36} {'=' * 10} {'=' * 18} {'=' * 18}", "{:36} {:>10} {:18} {:18}".format
     print(rule, row("Model", "Time, ms", "Speed-up on CVXPY", "On a specialist").rstrip(), rule, sep="\n")
-    speed_ups, inaccurate = ([], []), []
-    for name, case in cases.items():
-        if arguments.only in name:
-            seconds, error, *peers = measure(case)
-            cells = [
-                f"{peer[0] / seconds:.{0 if peer[0] > 10 * seconds else 1 if peer[0] > seconds else 2}f}× {peer[1]}"
-                if peer
-                else ""
-                for peer in peers
-            ]
-            print(row(name, f"{1000 * seconds:.1f}", *cells).rstrip(), flush=True)
-            inaccurate += [] if error <= 1e-6 else [name]
-            for ratios, peer in zip(speed_ups, peers, strict=True):
-                ratios += [peer[0] / seconds] if peer else []
-    means = [f"{geometric_mean(ratios):.1f}×" if ratios else "" for ratios in speed_ups]
-    print(row("Geometric mean", "", *means).rstrip(), rule, sep="\n")
+    inaccurate = []
+    for group, cases in groups.items():
+        speed_ups = [], []
+        for name, case in cases.items():
+            if arguments.only in name:
+                seconds, error, *peers = measure(case)
+                cells = [f"{rounded(peer[0] / seconds)}× {peer[1]}" if peer else "" for peer in peers]
+                print(row(name, f"{1000 * seconds:.1f}", *cells).rstrip(), flush=True)
+                inaccurate += [] if error <= 1e-6 else [name]
+                for ratios, peer in zip(speed_ups, peers, strict=True):
+                    ratios += [peer[0] / seconds] if peer else []
+        means = [f"{rounded(geometric_mean(ratios))}×" if ratios else "" for ratios in speed_ups]
+        print(row(f"**Geometric mean, {group}**", "", *means).rstrip())
+    print(rule)
     if inaccurate:
         raise SystemExit(f"adamodel missed 1e-6 on: {'; '.join(inaccurate)}")
 

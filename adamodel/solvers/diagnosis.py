@@ -116,7 +116,8 @@ class Diagnosis:
             yield 0.0, True
         if Barrier(split, {}).least_microseconds() < 1e4:
             for spent, found, exactness in self._by_barrier(SplitForm(Smooth(split.size), g, h, split.A)):
-                solved = isinstance(found, Bracketed) and found.primal_flaw <= exactness
+                # Far enough out, any miss is lost in the rounding of its terms.
+                solved = isinstance(found, Bracketed) and found.primal_flaw <= exactness and largest(found.x) < 1e8
                 yield spent, self.conflict(found) if isinstance(found, Conflict) else solved or None
         yield from self._least_violation()
 

@@ -29,6 +29,17 @@ def largest(values: Array) -> float:
     return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 
 
+def gradient_noise(terms: Array, stiffness: Array, linear: Array | None) -> Array:
+    """What may be left of a gradient. `stiffness` is the size of its change when x doubles, so x's rounding shows in it.
+
+    Far enough out that rounding would swallow a linear cost, which may be all that shows the way down.
+    """
+    rounding = 1e-15 * stiffness
+    if linear is not None and linear.any():
+        rounding = np.minimum(rounding, 1e-10 * largest(linear))
+    return NOISE * min(largest(terms), 1.0) + rounding
+
+
 class Bracketed(Point):
     """A point whose s and y are only nearly subgradients, and which brings its own bound instead.
 

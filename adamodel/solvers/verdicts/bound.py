@@ -19,7 +19,7 @@ from adamodel._typing import Array
 from adamodel.linops.arrays import as_dense
 from adamodel.oracles.blocks import Block
 from adamodel.oracles.piecewise import PiecewiseLinear
-from adamodel.solvers.evidence import NOISE, flaws, largest
+from adamodel.solvers.evidence import NOISE, flaws, gradient_noise, largest
 from adamodel.solvers.split import Point, SplitForm
 
 ROUNDING = 1e-15
@@ -28,6 +28,21 @@ SMALL_DATA = 4000  # entries; the whitening looks after more than this
 
 def _least(blocks: list[Block]) -> float:
     return 0.0 if all(block.oracle.nonnegative or block.oracle.indicator for block in blocks) else -inf
+
+
+def independence(split: SplitForm) -> float:
+    """The least singular value of the data, beside the largest, that is not mere rounding. For small data only."""
+    f = split.f
+    maps = [op for op in (split.A, f.B, f.Q) if op is not None and op.shape[0]]
+    if split.size < 2 or not 0 < sum(op.shape[0] for op in maps) * split.size <= SMALL_DATA:
+        return 1.0
+    if f.curvature is not None and f.curvature.all():
+        return 1.0
+    data = np.concatenate([as_dense(op.explicit()) for op in maps])
+    if not np.isfinite(data).all():
+        return 1.0
+    singular = np.linalg.svd(data / np.maximum(np.sqrt((data * data).sum(axis=0)), 1e-300), compute_uv=False)
+    return float(singular[singular > 1e-13 * singular[0]].min(initial=1.0))
 
 
 class Bounds:
@@ -64,18 +79,7 @@ class Bounds:
 
     @cached_property
     def _independence(self) -> float:
-        """The least singular value of the data, beside the largest, that is not mere rounding. For small data only."""
-        split, f = self.split, self.split.f
-        maps = [op for op in (split.A, f.B, f.Q) if op is not None and op.shape[0]]
-        if split.size < 2 or not 0 < sum(op.shape[0] for op in maps) * split.size <= SMALL_DATA:
-            return 1.0
-        if f.curvature is not None and f.curvature.all():
-            return 1.0
-        data = np.concatenate([as_dense(op.explicit()) for op in maps])
-        if not np.isfinite(data).all():
-            return 1.0
-        singular = np.linalg.svd(data / np.maximum(np.sqrt((data * data).sum(axis=0)), 1e-300), compute_uv=False)
-        return float(singular[singular > 1e-13 * singular[0]].min(initial=1.0))
+        return independence(self.split)
 
     def primal_flaw(self, point: Point, hard: Array) -> float:
         """How exactly the point shows that the constraints have a solution."""
@@ -102,7 +106,7 @@ class Bounds:
                 nudged = f.losses.gradient(image + 1e-8 * np.sqrt(f.B.squared_forward(squares))) - slopes
                 stiff += 1e8 * np.sqrt(f.B.squared_adjoint(nudged * nudged))
         terms = split.g.row_means(terms)
-        return flaws(residual, terms, NOISE * min(largest(terms), 1.0) + 4 * ROUNDING * stiff)
+        return flaws(residual, terms, gradient_noise(terms, 4 * stiff, f.linear))
 
     def lower(self, point: Point, exactness: float, enough: float) -> float:
         """The bound. The dearer ways to one are left out once it has reached `enough`."""

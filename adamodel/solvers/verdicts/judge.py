@@ -13,6 +13,8 @@ from adamodel.solvers.split import Point, SplitForm
 from adamodel.solvers.verdicts.bound import Bounds
 from adamodel.solvers.verdicts.optimality import Optimality
 
+FEASIBLE = 0.03  # of the exactness: a real conflict among large numbers can be a smaller part of them than a real slope
+INACCURATE = 1e3  # tolerances
 ZERO = 1e-14  # of the objective's typical size: a gap below this is rounding
 SUSPICIOUS = 0.1  # an entry of the residual that is this large beside its own terms may hide a long, flat way down
 
@@ -44,9 +46,9 @@ class Judge:
         if isinstance(point, Bracketed):
             sharp = self.bounds.sharpened(exactness)
             bound = max([self.bounds.least, *(bound for bound, flaw in point.bounds if flaw <= sharp)])
-            feasible = point.primal_flaw <= exactness or self._is_met(point)
+            feasible = point.primal_flaw <= FEASIBLE * exactness or self._is_met(point)
             bound, misses = bound if feasible else -inf, self._row_error(point)
-        elif self._is_met(point) or self.bounds.primal_flaw(point, estimate.hard) <= exactness:
+        elif self._is_met(point) or self.bounds.primal_flaw(point, estimate.hard) <= FEASIBLE * exactness:
             bound, misses = self.bounds.lower(point, exactness, objective - self.tol * strict), 0.0
         else:
             bound, misses = -inf, 0.0
@@ -58,7 +60,9 @@ class Judge:
         below = float(np.abs(point.y * point.primal_residual()) @ estimate.hard)
         gap = max(objective - bound, bound - objective + below, below) - 4e-16 * abs(objective)
         error = max(gap / size, misses)
-        return Proof(error if error < inf else inf, min(bound, objective), objective, size)
+        # Far from the optimum the terms can be so large that exactness beside them means little.
+        bound = min(bound, objective) if error <= INACCURATE * self.tol else self.bounds.least
+        return Proof(error if error < inf else inf, bound, objective, size)
 
     def _is_met(self, point: Point) -> bool:
         """A miss that is small only beside large numbers may be a real conflict. One that is small itself is not."""

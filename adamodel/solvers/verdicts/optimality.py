@@ -1,4 +1,4 @@
-"""When a point counts as optimal.
+"""An estimate of how far a point is from optimal. It steers the methods, and gives the status where no proof can.
 
 For x ∈ dom g with s ∈ ∂g(x), and y ∈ ∂h(z), convexity gives for every optimal x*
 
@@ -6,8 +6,8 @@ For x ∈ dom g with s ∈ ∂g(x), and y ∈ ∂h(z), convexity gives for every
 
 A point passes when this bound, with |x| standing in for |x − x*|, is small beside the objective, and when each entry
 of both residuals is small beside the terms that it is the sum of. Among many entries of the dual residual a few always
-lag; they may, if moving them all twice as far as the largest entry may be off could not gain the tolerance. All of it is
-measured on the scaled problem, where typical entries are near 1, so no change of units can make a test pass. The
+lag; they may, if moving them all by twice the largest entry could not gain the tolerance. All of it is measured on the
+scaled problem, where typical entries are near 1, so no change of units can make a test pass. The
 user's own units can only make it stricter.
 """
 
@@ -25,8 +25,6 @@ from adamodel.solvers.split import Point, SplitForm
 FLOOR = 1e-4  # of a typical scaled size: what stands in for a quantity whose limit is zero
 ROUNDING = 4e-15
 DEAR = 200.0  # passes; a value that takes more needs a decomposition
-CREDIT, FALL = 16.0, 4.0
-DEVIATIONS, ONWARDS = 4.0, 3.0  # allowed: for terms of random signs, and as a multiple of the way that x has come
 LAG, FAR = 100.0, 2.0  # an entry may lag by this many tolerances, if that is harmless up to FAR times the largest entry
 
 
@@ -48,8 +46,6 @@ class Optimality:
         self._is_dear = any(block.oracle.cost(block.width) > DEAR for block in self.soft)
         curvature = split.f.curvature
         self.strongly_convex = curvature is not None and bool(curvature.min(initial=1.0) > 0)
-        self._marks: list[tuple[float, Array]] = []  # the last two x at which the dual gap had fallen by FALL
-        self._doubt = 1.0  # the share of its size by which x may still be off, as the last gap had it
         self._row_sizes: Array | None = None  # as stale as the objective's size
         self.objective, self.objective_size, self._stale_uses = inf, 0.0, 0
 
@@ -119,31 +115,12 @@ class Optimality:
         """Where f has a curvature q of its own, an entry r of the residual can gain r²/2q at the most."""
         curvature, terms = self.split.f.curvature, residual * x
         if curvature is None:
-            return self._guessed_gap(x, residual, terms)
+            return float(np.abs(terms).sum())
         if self.strongly_convex:
             return min(0.5 * float(residual @ (residual / curvature)), float(np.abs(terms).sum()))
         flat = curvature == 0
         proved = 0.5 * float(residual @ (residual / np.where(flat, inf, curvature)))
-        return self._guessed_gap(x, residual * flat, terms * flat) + min(proved, float(np.abs(terms) @ ~flat))
-
-    def _guessed_gap(self, x: Array, residual: Array, terms: Array) -> float:
-        """Σ|r|·|x|, or down to 1/CREDIT of that where two signs agree that it is far too much.
-
-        The residual of a primal-dual method oscillates, so its many terms cancel. And x has all but stopped: it has
-        moved little while the residual fell by a factor of FALL or more.
-        """
-        plain, self._doubt = float(np.abs(terms).sum()), 1.0
-        if not self.split.has_h or len(x) <= DEVIATIONS**2:
-            return plain
-        marks = self._marks
-        if not marks or not marks[-1][0] / FALL < plain:
-            marks[:] = *marks[-1:], (plain, x)
-        if not marks[0][0] >= FALL * plain:
-            return plain
-        cancelled = abs(float(terms.sum())) + DEVIATIONS * float(np.sqrt(terms @ terms))
-        onwards = ONWARDS * float(np.abs(residual) @ np.abs(x - marks[0][1]))
-        self._doubt = min(max(1 / CREDIT, max(cancelled, onwards) / (plain or 1.0)), 1.0)
-        return self._doubt * plain
+        return float(np.abs(terms) @ flat) + min(proved, float(np.abs(terms) @ ~flat))
 
     def _primal_gap(self, point: Point, primal: Array) -> float:
         if not len(primal):
@@ -193,10 +170,7 @@ class Optimality:
         worst = float(relative.max(initial=0.0))
         if not self.tol < worst <= LAG * self.tol:
             return worst
-        gain = (
-            self._largest_gain(point, np.flatnonzero(relative > self.tol), FAR * self._doubt * reach)
-            / self.objective_size
-        )
+        gain = self._largest_gain(point, np.flatnonzero(relative > self.tol), FAR * reach) / self.objective_size
         return min(worst, max(gain, worst / LAG, float(np.sqrt(relative @ relative / len(relative)))))
 
     def _largest_gain(self, point: Point, entries: Array, distance: float) -> float:

@@ -20,6 +20,7 @@ from adamodel.oracles.piecewise import ZERO, PiecewiseLinear
 from adamodel.solvers.evidence import EXACT, NOISE, Conflict, flaws, largest
 from adamodel.solvers.linsys.once import solve_saddle
 from adamodel.solvers.split import Smooth, SplitForm, stacked
+from adamodel.solvers.verdicts.bound import independence
 
 LARGEST_REFINED = 5e4  # entries of A
 
@@ -57,7 +58,9 @@ def checked_conflict(split: SplitForm, conflict: Conflict) -> Conflict | None:
             [v[v != 0] * np.where(v > 0, top, bottom)[v != 0] for v, bottom, top in ((y, low, high), (s, lower, upper))]
         )
         margin, size = -float(parts.sum()), float(np.abs(parts).sum())
-    return Conflict(y, s, margin, size) if flaw <= EXACT and margin > max(10 * flaw, NOISE) * size else None
+    # Nearly dependent columns let x be so large that the rounding of Aᵀy alone could make up the margin.
+    rounding = 1e-15 / independence(SplitForm(Smooth(split.size), split.g, split.h, split.A)) if flaw <= EXACT else 0.0
+    return Conflict(y, s, margin, size) if flaw <= EXACT and margin > max(10 * flaw, NOISE, rounding) * size else None
 
 
 def refined_conflict(split: SplitForm, conflict: Conflict) -> Conflict:

@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from adamodel._typing import Array
-from adamodel.solvers.evidence import EXACT, NOISE, NOISE_LEVELS, Conflict, flaws, largest
+from adamodel.solvers.evidence import EXACT, NOISE, NOISE_LEVELS, Conflict, flaws, gradient_noise, largest
 from adamodel.solvers.finish.barrier.path import Path
 
 
@@ -54,7 +54,7 @@ class Proofs:
             + np.abs(gradient)
             + np.where(program.linear == 0, _typical(z), np.abs(program.linear))
         )
-        errors, gains = flaws(residual, terms, NOISE * min(largest(terms), 1.0) + 1e-15 * stiff), residual * magnitude
+        errors, gains = flaws(residual, terms, gradient_noise(terms, stiff, program.linear)), residual * magnitude
         if len(curved := np.flatnonzero(program.curvature)):
             exact = 0.5 * residual[curved] ** 2 / program.curvature[curved]
             proved = curved[better := exact <= gains[curved] + 1e-16 * abs(program.value(x))]
