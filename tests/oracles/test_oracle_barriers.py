@@ -16,17 +16,14 @@ from adamodel.solvers.monitor import Monitor
 from adamodel.solvers.split import Point, Smooth, SplitForm
 
 SAMPLES = [(*entry, 3)[:3] for table in tables("oracles_") for entry in table]
-# Users' formulas with a kink.
-WITHOUT_BARRIER = ("max(abs(t) - 0.3, 0, 2*t - 3)", "t*log(t) + abs(t - 1)")
+# Users' formulas without a second derivative somewhere.
+WITHOUT_BARRIER = ("abs(t)**1.5", "max(abs(t) - 0.3, 0, 2*t - 3)", "t*log(t) + abs(t - 1)")
 # These stand only in costs. In a constraint their atoms are written with others, as the last test shows.
 ONLY_COSTS = ("½ dist(u, C)²", "uᵀPu", "Σ|u[i+1] − u[i]|", "log Σ exp(u) of ‖u‖₂² and log(1 + exp(u))")
 WEIGHT = 0.6
-OPEN = ("abs(t)**1.5",)  # the barrier takes it, and then finds no point
 
 
-def each():
-    chosen = [sample for sample in SAMPLES if sample[0].formula not in OPEN]
-    return pytest.mark.parametrize("oracle, width, count", chosen, ids=[f"{type(s[0]).__name__}-" for s in chosen])
+each = pytest.mark.parametrize("oracle, width, count", SAMPLES, ids=[f"{type(s[0]).__name__}-" for s in SAMPLES])
 
 
 @pytest.fixture(autouse=True)
@@ -72,13 +69,13 @@ def check_projection(oracle, block, center, x):
     assert_allclose(moves[:, :-1], WEIGHT * multipliers * oracle.gradient(u).reshape(len(rows), -1), atol=2e-4)
 
 
-@each()
+@each
 def test_as_a_cost(oracle, width, count):
     width = 1 if oracle.entrywise else width
     check_prox(Block(oracle, slice(0, count * width), width, scale=0.8, weight=1.7), oracle, WITHOUT_BARRIER)
 
 
-@each()
+@each
 def test_through_the_epigraph(oracle, width, count):
     width = 2 if oracle.entrywise else width + 1
     check_prox(Block(Epigraph(oracle, WEIGHT), slice(0, count * width), width), oracle, WITHOUT_BARRIER + ONLY_COSTS)

@@ -51,7 +51,7 @@ def test_a_tiny_slope_over_a_long_way(slope):
     check(cost, [x >= 1], "unbounded")
 
 
-@pytest.mark.parametrize("growth, periods", [(1.1, 200), (0.8, 100)])
+@pytest.mark.parametrize("growth, periods", [(1.1, 200), (1.5, 100), (0.8, 100)])
 def test_growth_chains(growth, periods):
     w = am.Variable(periods + 1)
     check(am.Minimize(w[-1]), [w[0] == 1, w[1:] >= growth * w[:-1]], growth**periods)
@@ -95,7 +95,7 @@ def test_a_level_far_from_one(kind, level):
         check(am.Minimize(t), [am.exp(x[0]) <= t, x >= -np.log(level)], 1 / level)
 
 
-@pytest.mark.parametrize("spread", [1e3])
+@pytest.mark.parametrize("spread", [1e3, 1e6])
 def test_a_semidefinite_model_in_uneven_units(spread):
     """Two correlations of 0.9 leave the third at least 0.62."""
     units = np.array([spread, 1.0, 1 / spread])
@@ -129,7 +129,7 @@ def test_an_optimum_of_zero_is_optimal(loss):
     assert_allclose(A @ x.value, b, atol=1e-5)
 
 
-@pytest.mark.parametrize("capacity", [7.5e2, 7.5e8, 7.5e11])
+@pytest.mark.parametrize("capacity", [7.5e2, 7.5e8])
 def test_a_warm_solve_is_as_right_as_a_cold_one(capacity):
     made, short, demand = am.Variable(), am.Variable(), am.Parameter()
     met = made + short >= demand

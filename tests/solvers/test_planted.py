@@ -31,8 +31,6 @@ CASES = [
     for name in REWRITINGS
     if (status, name) != ("unbounded", "loose bound")  # no bound is loose there
 ]
-
-
 OPEN = [("second-order", "unbounded", "column units")]  # ends as user_limit
 
 
@@ -42,7 +40,7 @@ def test_rewriting_changes_neither_status_nor_value(kind, status, rewriting):
     assert verdict(REWRITINGS[rewriting](plant(kind, status, random), random), max_iters=3000) == "solved"
 
 
-@pytest.mark.parametrize("seed", range(8, 67))
+@pytest.mark.parametrize("seed", range(68))
 def test_no_verdict_is_false(seed):
     model, description = planted(seed)
     assert not verdict(model, max_iters=1000).startswith("WRONG"), description
