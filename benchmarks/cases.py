@@ -219,7 +219,8 @@ def geometric_program(random, size=40, count=30):
 
 
 def sparse_matrix_inequality(random, side=150):
-    links = np.triu(random.random((side, side)) < 2 / side, 1) * random.normal(size=(side, side))
+    joined = np.triu(random.random((side, side)) < 1 / side, 1) | np.eye(side, k=1, dtype=bool)
+    links = joined * random.normal(size=(side, side))
 
     def model(cp):
         shifts = cp.Variable(side)

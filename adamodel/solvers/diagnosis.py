@@ -17,7 +17,7 @@ from adamodel._typing import Array
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.distance import SquaredDistance
 from adamodel.solvers.driver import Checked, Driver
-from adamodel.solvers.evidence import FORGIVEN, NOISE_LEVELS, Bracketed, Conflict, Descent, largest
+from adamodel.solvers.evidence import FORGIVEN, NOISE, NOISE_LEVELS, Bracketed, Conflict, Descent, largest
 from adamodel.solvers.finish.barrier.finish import Barrier
 from adamodel.solvers.methods.catalogue import choose_method
 from adamodel.solvers.monitor import Monitor
@@ -91,16 +91,16 @@ class Diagnosis:
         feasible = self.feasible.ask(budget)
         return feasible if isinstance(feasible, Conflict) else bool(feasible and self.descends.ask(budget))
 
-    def _by_barrier(self, split: SplitForm) -> Iterator[tuple[float, Point | Conflict | Descent | None, float]]:
+    def _by_barrier(self, split: SplitForm) -> Iterator[tuple[float, Point | Conflict | Descent | None]]:
         barrier, spent = Barrier(split, {}), 0.0
         if self.polish not in (True, "barrier"):
             return
-        yield barrier.least_microseconds(), None, 0.0
+        yield barrier.least_microseconds(), None
         if barrier.price() < inf:
-            yield barrier.price() / 4, None, 0.0
+            yield barrier.price() / 4, None
             for found in barrier.run(None, self.monitor, lambda point: 0.0, 1e-6):
                 spent += found.steps * barrier.microseconds() / 4
-                yield spent, found.evidence, found.exactness
+                yield spent, found.evidence
 
     def _by_iteration(self, split: SplitForm) -> Iterator[tuple[float, Point]]:
         settings = Settings(1e-12, bool(self.polish))
@@ -115,9 +115,9 @@ class Diagnosis:
         if not self.may_be_infeasible:
             yield 0.0, True
         if Barrier(split, {}).least_microseconds() < 1e4:
-            for spent, found, exactness in self._by_barrier(SplitForm(Smooth(split.size), g, h, split.A)):
+            for spent, found in self._by_barrier(SplitForm(Smooth(split.size), g, h, split.A)):
                 # Far enough out, any miss is lost in the rounding of its terms.
-                solved = isinstance(found, Bracketed) and found.primal_flaw <= exactness and largest(found.x) < 1e8
+                solved = isinstance(found, Bracketed) and found.primal_flaw <= NOISE and largest(found.x) < 1e6
                 yield spent, self.conflict(found) if isinstance(found, Conflict) else solved or None
         yield from self._least_violation()
 
@@ -161,7 +161,7 @@ class Diagnosis:
         rows = 1 / np.sqrt(np.where(lengths > 0, lengths, 1.0))
         far = SplitForm(far.f, far.g, far.h.rescaled(1 / rows, 1.0), far.A.scaled(rows, None))
         if Barrier(far, {}).least_microseconds() < 1e4:
-            for spent, found, _ in self._by_barrier(far):
+            for spent, found in self._by_barrier(far):
                 yield spent, isinstance(found, Descent) and self.confirms(found) or None
         curved = replace(far, f=replace(far.f, curvature=np.ones(far.size)))
         for spent, point in self._by_iteration(curved):

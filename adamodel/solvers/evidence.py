@@ -30,7 +30,7 @@ def largest(values: Array) -> float:
 
 
 def gradient_noise(terms: Array, stiffness: Array, linear: Array | None) -> Array:
-    """What may be left of a gradient. `stiffness` is the size of its change when x doubles, so x's rounding shows in it.
+    """What may be left of a gradient. `stiffness` is its change when x doubles, by which x's rounding shows.
 
     Far enough out that rounding would swallow a linear cost, which may be all that shows the way down.
     """

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adamodel._typing import Numbers
+from adamodel.oracles.piecewise import PiecewiseLinear
 from adamodel.solvers.evidence import FORGIVEN, SETTLED, Bracketed, largest
 from adamodel.solvers.split import Point, SplitForm
 from adamodel.solvers.verdicts.bound import Bounds
@@ -73,8 +74,9 @@ class Judge:
         """The gap that counts as none: the rounding of the objective's terms, or more if it is about zero itself."""
         f, x = self.split.f, np.abs(point.x)
         terms = 0.0 if f.linear is None else float(np.abs(f.linear) @ x)
-        if not all(block.oracle.indicator for block in self.split.g.blocks + self.split.h.blocks):
-            terms += largest(x) * max(largest(point.y), largest(point.s))
+        if costs := [block.oracle for block in self.split.g.blocks + self.split.h.blocks if not block.oracle.indicator]:
+            slopes = [end for cost in costs if isinstance(cost, PiecewiseLinear) for end in (cost.left, cost.right)]
+            terms += largest(x) * max(map(largest, (point.y, point.s, *slopes)))
         if f.is_curved:
             terms += largest(x) * max(abs(objective - f.constant) ** 0.5, largest(point.gradient)) + abs(f.constant)
         nothing = min(ZERO, self.tol * self.gain)
