@@ -3,8 +3,8 @@ PYTHON ?= python3
 # The tests run in several processes, which would fight over the cores if each had many BLAS threads.
 ONE_THREAD = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST = -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
-# Each lower bound that pyproject.toml sets for users, as an exact pin.
-FLOORS = $(shell sed -nE '/^(dependencies|plot|dask|cvxpy) =/p' pyproject.toml | grep -oE '"[^"]+>=[^"]+"' | sed 's/>=/==/')
+# Each lower bound that pyproject.toml sets for users, as an exact pin, but for CVXPY's, which the tests raise.
+FLOORS = $(shell sed -nE '/^(dependencies|plot|dask) =/p' pyproject.toml | grep -oE '"[^"]+>=[^"]+"' | sed 's/>=/==/')
 
 .PHONY: demo test lint docs test-floors clean
 

@@ -16,6 +16,6 @@ print(problem, problem.explain(), sep="\n\n")
 problem.solve()
 stats = problem.solver_stats
 print(f"\nResult: {problem.status}, with the value {problem.value:.6f}")
-print(f"  {stats.num_iters} iterations of {stats.solver_name} and {stats.polish_iters} Newton steps")
+print(f"  {stats.num_iters} iterations of {stats.solver_name} and {stats.polish_iters} second-order steps")
 print(f"  x = [{', '.join(f'{entry + 0:.3g}' for entry in x.value)}]")
 print(f"  {np.sum(x.value == 0)} entries are exactly 0, and {np.sum(np.abs(x.value) == 1)} are exactly on the box")
