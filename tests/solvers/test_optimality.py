@@ -34,10 +34,10 @@ def test_only_a_few_entries_may_lag_and_only_by_a_little(count, lag, expected):
     assert passes([residual], objective=1000) == expected
 
 
-def test_the_gap_gets_credit_only_if_its_terms_cancel_and_x_has_stopped():
+def test_terms_of_the_gap_that_cancel_get_no_credit():
     """Σ|r|·|x| ends at five times what the tolerance allows."""
     sizes = 0.5 * TOL * np.array([125, 25, 5, 1])[:, None]
-    assert passes(sizes * SIGNS, objective=1000)
+    assert not passes(sizes * SIGNS, objective=1000)
     assert not passes(sizes * ONES, objective=1000)
     assert not passes(sizes * SIGNS, objective=1000, moves=0.2)
     assert not passes(sizes[[-1, -1, -1]] * SIGNS, objective=1000)  # a residual that has not fallen shows nothing

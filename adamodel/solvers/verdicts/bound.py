@@ -5,7 +5,8 @@ With r = ∇f(x) + s + Aᵀy, convexity gives for every feasible x′
     objective(x′) ≥ f(x) + g(x) + h(z) + y·(Ax − z) + r·(x′ − x).
 
 The last term has a lower limit where a bound stops x′, where f has a curvature of its own, or where the dual point can
-be shrunk until g absorbs it. Any other entry of r has to vanish, to the exactness asked for.
+be shrunk until g absorbs it. Any other entry of r has to vanish, to the exactness asked for, or else be priced by
+the Newton decrement.
 """
 
 from __future__ import annotations
@@ -17,12 +18,14 @@ import numpy as np
 
 from adamodel._typing import Array
 from adamodel.linops.arrays import as_dense
-from adamodel.oracles.blocks import Block
+from adamodel.oracles.blocks import Block, BlockCurvature
 from adamodel.oracles.piecewise import PiecewiseLinear
-from adamodel.solvers.evidence import NOISE, flaws, gradient_noise, largest
+from adamodel.solvers.evidence import NOISE, SETTLED, flaws, gradient_noise, largest
+from adamodel.solvers.linsys.dense import DenseSystem
 from adamodel.solvers.split import Point, SplitForm
 
 ROUNDING = 1e-15
+MOST_IN_HESSIAN = 200  # unknowns
 SMALL_DATA = 4000  # entries; the whitening looks after more than this
 
 
@@ -128,7 +131,26 @@ class Bounds:
         if best < enough:
             exact = self.dual_flaws(point, residual) <= self.sharpened(exactness)
             best = max(best, rest + of_g - float(np.where(exact, np.minimum(gains, size * np.abs(x)), gains).sum()))
+        # A loss of a whole array hides the terms of its gradient, so only its curvature can tell when that is small.
+        opaque = split.f.losses is not None and any(block.ties_scales for block in split.f.losses.blocks)
+        if best < enough and (opaque or exactness >= SETTLED):
+            best = max(best, rest + of_g - self._decrement(x, residual))
         return best
+
+    def _decrement(self, x: Array, residual: Array) -> float:
+        """rᵀ(∇²f)⁻¹r, which is twice what a quadratic f could gain. It is infinite unless the Hessian is definite."""
+        f, blocks = self.split.f, self.split.f.losses.blocks if self.split.f.losses else []
+        known = f.is_curved and all(block.oracle.second_order for block in blocks)
+        if not (known and f.size <= MOST_IN_HESSIAN and DenseSystem.applies(f.size, list(filter(None, (f.B, f.Q))))):
+            return inf
+        own = BlockCurvature(np.zeros(f.size) if f.curvature is None else f.curvature)
+        system = DenseSystem(f.size, [] if f.B is None else [f.B], f.Q, blocks)
+        hessian = system.matrix(own, [] if f.losses is None else [f.losses.hessian(f.image(x))])
+        units = hessian.diagonal() ** -0.5
+        if not np.isfinite(hessian := hessian * units * units[:, None]).all():
+            return inf
+        curvatures, axes = np.linalg.eigh(hessian)
+        return float((axes.T @ (units * residual)) ** 2 @ (1 / curvatures)) if curvatures[0] > 1e-12 else inf
 
     def _shrunk(self, point: Point, rest: float) -> float:
         """The dual function is concave, and known at zero. Between there and here lies a point where g* is finite."""
