@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from adamodel._typing import Array
 from adamodel.solvers.evidence import EXACT, SETTLED, Bracketed, Conflict, Descent
 from adamodel.solvers.finish.choice import Finishes
+from adamodel.solvers.finish.newton.active import ActiveSet
 from adamodel.solvers.finish.newton.polishes import expected_steps
 from adamodel.solvers.finish.newton.rounds import Completion
 from adamodel.solvers.finish.newton.sides import PrimalSide
@@ -50,6 +51,7 @@ class Driver:
         self.measure, self.monitor, self.view = measure, monitor, view
         allowed = False if settings.plain else settings.polish
         self.finishes = Finishes(split, allowed, is_warm, {} if memory is None else memory, monitor.check_time)
+        self._memory = memory if allowed in (True, "newton") else None
         self.spent, self._urged, self._is_warm = 0.0, False, is_warm
         maps = [op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries]
         self._analysis = sum(op.entries * (0.03 if op.cost < 2 * op.entries and op.sliceable else 1.0) for op in maps)
@@ -71,6 +73,8 @@ class Driver:
                 error = self.check(point)
                 yield Checked(point, error, None, self.spent)
                 monitor.check_limits()
+                if count == 1 and self._is_warm:
+                    yield from self._guess(point, error)
                 if count == 1 and self._is_warm and not y.any() and self.split.has_h:
                     yield from self._complete(x, y)
                 self._errors.append((count, min(error, self._errors[-1][1]) if self._errors else error))
@@ -130,6 +134,13 @@ class Driver:
             return inf
         return 3 * (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)
 
+    def _guess(self, point: Point, error: float) -> Iterator[Checked]:
+        """After a small change of the data, most constraints that were active still are."""
+        if self._memory is not None and ActiveSet.applies(self.split):
+            finish = ActiveSet(self.split, self._memory)
+            if finish.microseconds() <= max(CHEAP, 100 * self.split.microseconds()):
+                yield from self._run(finish, point, error)
+
     def _complete(self, x: Array, y: Array) -> Iterator[Checked]:
         """From an optimal x without its y, the method would wander off and come back. A stiff polish stays put."""
         if self.finishes.newton is not None:
@@ -168,7 +179,7 @@ class Driver:
             barrier = self.finishes.barrier
             if (
                 finish.name == "newton"
-                and not isinstance(finish, Completion)
+                and not isinstance(finish, Completion | ActiveSet)
                 and not self.finishes.barrier_failed
                 and (barrier is None or barrier.price() == inf)
             ):

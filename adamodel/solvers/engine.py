@@ -60,9 +60,8 @@ class Engine:
             return self.cut_short(str(stop))
 
     def _solve(self, x: Array, y: Array) -> Result:
-        prepared = self.prepared = Prepared(
-            self.split, self.memory, self.settings.plain, self.method.takes_h or self.may_choose
-        )
+        may_add_h, is_warm = self.method.takes_h or self.may_choose, bool(x.any() or y.any())
+        prepared = self.prepared = Prepared(self.split, self.memory, self.settings.plain, may_add_h, is_warm)
         if prepared.split.has_h and not self.method.takes_h:
             self.method = choose_method(prepared.split)[0]
             self.monitor.method = self.method.name

@@ -132,3 +132,37 @@ def test_a_boolean_parameter_switches_terms_on_and_off():
     for parameter, value in ((chosen, [2, 0]), (am.Parameter(integer=True), 0.5)):
         with pytest.raises(ValueError, match="as it was declared"):
             parameter.value = value
+
+
+def _tracking(kind):
+    random, size = np.random.default_rng(1), 120 if kind == "chain" else 30
+    x, target, data = am.Variable(size), am.Parameter(size), random.normal(size=(6, size))
+    cost, rules = am.sum_squares(x) - target @ x, [x >= -0.3, x <= 0.4]
+    if kind == "chain":
+        rules += [am.diff(x) <= 0.3, am.diff(x) >= -0.3]
+    elif kind == "factors":
+        cost, rules = cost + am.sum_squares(data @ x - 1) + 0.1 * am.norm1(x - 0.1), [*rules, data[0] ** 2 @ x <= -1]
+    else:
+        cost, rules = am.quad_form(x, data.T @ data + np.eye(size)) - target @ x, [*rules, am.sum(x) == 1]
+    return am.Problem(am.Minimize(cost), rules), target, x
+
+
+@pytest.mark.parametrize("kind", ["chain", "factors", "cut"])
+def test_a_warm_solve_is_as_right_as_a_cold_one_and_keeps_its_factor(kind, monkeypatch):
+    from adamodel.solvers.linsys.pinned import PinnedSystem
+
+    used, solver = [], PinnedSystem.solver
+    monkeypatch.setattr(PinnedSystem, "solver", lambda self, *args: used.append(self) or solver(self, *args))
+    (warm, target, x), (cold, twin, other), random = _tracking(kind), _tracking(kind), np.random.default_rng(2)
+    value = random.normal(size=target.size)
+    for change in (0.0, 0.05, 0.05, 1.0, 1e3, 0.05, 1e-7):
+        target.value = twin.value = value = value + change * random.normal(size=target.size)
+        assert warm.solve() == pytest.approx(cold.solve(warm_start=False, tol=1e-9), rel=1e-6)
+        assert warm.status == "optimal" and warm.solver_stats.num_iters >= 1
+        np.testing.assert_allclose(x.value, other.value, atol=1e-3)
+        if kind == "chain" and change == 0.05 and np.abs(value).max() < 10:
+            assert warm.solver_stats.num_iters == 1 and len(set(used)) == 1
+            target.value = value + 1e-5
+            before = used[-1].factorizations
+            warm.solve()
+            assert used[-1].factorizations == before

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from adamodel.solvers.prepare.scaling import (
 from adamodel.solvers.prepare.whitening import FreeColumns, Whitening
 from adamodel.solvers.split import SplitForm
 
+DRIFT = 4.0  # the factor by which the typical size of x or of y may change before a warm solve is scaled anew
+
 
 def _ratio(new: Array, old: Array) -> float | None:
     """The factor that turns `old` into `new`, if one does."""
@@ -41,6 +44,7 @@ class Memory:
         self._dependent: tuple[Array | None] | None = None
         self._free: FreeColumns | None = None
         self._rewritten: tuple[tuple[Any, ...], Memory] | None = None
+        self._scaled: tuple[Scaling | None, Scaling, SplitForm] | None = None
         self.presolve: dict[str, Any] = {}
         self.systems: dict[str, Any] = {}  # analyses and factors, which their users check before they trust them
 
@@ -55,6 +59,19 @@ class Memory:
         if self._rewritten is None or self._rewritten[0] != layout:
             self._rewritten = layout, Memory()
         return self._rewritten[1]
+
+    def scaled(self, split: SplitForm, is_warm: bool) -> tuple[Scaling, SplitForm]:
+        """A warm solve keeps the last scaling while that fits, and with it the scaled maps and their factors."""
+        scaling = self.scaling(split)
+        if is_warm and self._scaled is not None and self._scaled[0] is self._levelled and split.size:
+            _, kept, last = self._scaled
+            primal = kept.columns[0] / scaling.columns[0]
+            if all(1 / DRIFT <= change <= DRIFT for change in (primal, primal * kept.gain / scaling.gain)):
+                f = replace(split.f, Q=None, B=None).rescaled(kept.columns, kept.gain)
+                g, h = split.g.rescaled(kept.columns, kept.gain), split.h.rescaled(1 / kept.rows, kept.gain)
+                return kept, SplitForm(replace(f, Q=last.f.Q, B=last.f.B), g, h, last.A)
+        self._scaled = self._levelled, scaling, scaling.apply(split)
+        return scaling, replace(self._scaled[2], f=replace(self._scaled[2].f))
 
     def scaling(self, split: SplitForm) -> Scaling:
         """The level of an epigraph is scaled by the slope of its function at a typical point."""

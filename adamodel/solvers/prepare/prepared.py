@@ -18,7 +18,9 @@ FARTHEST_START = 1e8
 class Prepared:
     """Presolved, whitened and scaled, in that order. With `plain` it is only scaled, for the judge's sake."""
 
-    def __init__(self, split: SplitForm, memory: Memory, plain: bool, may_add_h: bool = False) -> None:
+    def __init__(
+        self, split: SplitForm, memory: Memory, plain: bool, may_add_h: bool = False, is_warm: bool = False
+    ) -> None:
         self.presolved = None if plain or not split.size else presolve(split, memory.presolve)
         if self.presolved is not None:
             split = self.presolved.split
@@ -28,8 +30,7 @@ class Prepared:
             split = self.whitening.split
             memory = memory.for_rewritten(split)
         self.unscaled, self.memory = split, memory
-        self.scaling = memory.scaling(split)
-        self.split = self.scaling.apply(split)
+        self.scaling, self.split = memory.scaled(split, is_warm and not plain)
         self.view = View(self.split, self.primal, self.scaling)
 
     def start(self, x: Array, y: Array) -> tuple[Array, Array]:

@@ -40,6 +40,10 @@ class Faces:
         least[x <= self.lower], most[x >= self.upper] = -np.inf, np.inf
         return least, most
 
+    def piece(self, above: Array) -> tuple[Array, Array]:
+        """The ends of the linear piece above the kink, or of the one below it."""
+        return np.where(above, self._start_above, self.lower), np.where(above, self.upper, self._end_below)
+
     def rise(self, start: Array, end: Array) -> float:
         """g(end) − g(start), without the cancellation of two totals."""
         above = np.maximum(end, self.kink) - np.maximum(start, self.kink)
@@ -62,7 +66,7 @@ class Faces:
             if not residual > target:
                 break
             above = (x > self.kink) | ((x == self.kink) & (slope < 0))
-            low, high = np.where(above, self._start_above, self.lower), np.where(above, self.upper, self._end_below)
+            low, high = self.piece(above)
             # Entries that are only nudged would mostly be pushed back by the others, at a factorization each.
             moving = ((least == most) | (np.abs(slope) > ENTRY * residual)).nonzero()[0]
             self._descend(x, moving, hessian, slope[moving], low[moving], high[moving], limit, tick)
