@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from math import inf
+from typing import cast
 
 import numpy as np
 
@@ -89,7 +90,8 @@ class Engine:
             self.source = self.driver = Driver(
                 split, self.method, settings, lambda p: judge.error(scaled(p)), monitor, view
             )
-            return (checked._replace(evidence=scaled(checked.evidence)) for checked in self.source.points(x, y))
+            points = self.source.points(x, y)
+            return (checked._replace(evidence=scaled(cast(Point, checked.evidence))) for checked in points)
         is_warm, split, systems = bool(x.any() or y.any()), prepared.split, prepared.memory.systems
         self.source = self.driver = Driver(
             split, self.method, settings, judge.error, monitor, prepared.view, systems, is_warm

@@ -92,7 +92,8 @@ class ActiveSet(Finish):
         at = np.concatenate([x, start.z, faces.lower[count - len(self.normals) :]])
         least, most = faces.subgradients(at)
         pinned, above = least < most, at > faces.kink
-        present, rhs, seen = np.ones(len(self.diagonal), dtype=bool), np.zeros(len(self.diagonal)), set()
+        present, rhs = np.ones(len(self.diagonal), dtype=bool), np.zeros(len(self.diagonal))
+        seen: set[bytes] = set()
         counted = monitor.polish_iterations
         while len(seen) < MOST_GUESSES and (guess := pinned.tobytes() + above.tobytes()) not in seen:
             seen.add(guess)
