@@ -22,7 +22,7 @@ LANGUAGE = {"expressions", "atoms", "custom"}
 ROOMS = [
     *("__init__", "split", "evidence", "settings", "monitor", "threads"),
     *("linsys", "prepare", "methods", "finish", "verdicts"),
-    *("driver", "working_sets", "diagnosis", "result", "engine", "direct"),
+    *("driver", "working_sets", "diagnosis", "result", "referee", "engine", "direct"),
 ]
 
 

@@ -19,7 +19,7 @@ from adamodel.solvers.monitor import Monitor, View
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, SplitForm
 
-WARM_UP = 8  # iterations before a finish is first considered; half as many if that will hardly be Newton's
+WARM_UP = 8  # iterations before a finish is first considered
 CHEAP = 20_000  # microseconds; below this a finish is always worth its extra digits
 MOST_ROUNDS, PATIENCE = 60, 6
 PROOF_BUDGET = 30_000  # microseconds; a proof may cost this, or twice the work so far
@@ -55,7 +55,9 @@ class Driver:
         self.spent, self._urged, self._is_warm = 0.0, False, is_warm
         maps = [op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries]
         self._analysis = sum(op.entries * (0.03 if op.cost < 2 * op.entries and op.sliceable else 1.0) for op in maps)
-        self.warm_up = 1 if is_warm else WARM_UP // 2 if expected_steps(split, False) > 30 else WARM_UP
+        # The barrier starts from a point of its own, so iterations before it are only a chance to do without it.
+        hardly_newton = expected_steps(split, False) > 30 and any(not block.oracle.finite for block in split.h.blocks)
+        self.warm_up = 1 if is_warm or hardly_newton else WARM_UP
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:

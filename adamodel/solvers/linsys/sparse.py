@@ -56,8 +56,8 @@ class SparseSystem(System):
         self.least = (
             500
             + MICROSECONDS_PER_PAIR * pairs
-            + 0.003 * fill
-            + 0.004 * entries
+            + 0.015 * fill
+            + 0.02 * entries
             + 0.02 * border * (fill + 0.01 * border * size)
         )
         self._fallback = fallback

@@ -302,7 +302,7 @@ def _typical_primal(split: SplitForm, rows: Array, columns: Array, diagonal: Arr
             shift = 0.0 if block.shift is None else block.shift
             reach += float((block.weight * (shift * shift + (not block.oracle.quadratic)) * np.ones(block.shape)).sum())
         pulls.append(np.full(min(f.size, 2000), np.sqrt(reach / own.sum())))
-    typical = _middle(pulls, noise=1e-13)
+    typical = _middle(pulls, noise=1e-9)
     if not typical:
         limits = [_offsets(split.g, False) / columns, _offsets(split.h, False) * rows]
         free = _middle([np.abs(f.linear) * columns / own]) if f.linear is not None else 0.0

@@ -18,7 +18,13 @@ def expected_steps(split: SplitForm, is_near: bool) -> int:
     if is_near or not (split.has_h or split.g.blocks):
         return 5
     hard = sum(block.size for block in split.h.blocks if not block.oracle.finite)
-    return 12 if not split.has_h else 25 if not hard else min(14 + hard // 2, 300)
+    return (
+        12
+        if not split.has_h
+        else 25 + min(min(split.size, split.h.size) // 100, 150)
+        if not hard
+        else min(14 + hard // 2, 300)
+    )
 
 
 def polishes(split: SplitForm, tick: Callable[[], None]) -> Iterator[Finish]:
