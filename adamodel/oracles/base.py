@@ -32,6 +32,7 @@ class Oracle:
     nonnegative = False  # known never to be below zero; an indicator need not say so
     round = False  # a norm, its ball or its cone, or the like: the entries of a row share one size
     keeps_congruence = False  # the semidefinite cone: scaling a row and a column of its matrix alike changes nothing
+    polyhedral = False  # made of finitely many linear pieces
     quadratic = False  # the Hessian is constant
     curvature_bound = np.inf  # a global Lipschitz constant of the gradient, where one is known
     prefers_g = False  # its variable should satisfy it exactly, even at the price of moving bounds to h

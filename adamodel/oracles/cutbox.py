@@ -23,7 +23,7 @@ class CutBox(Oracle):
     v − μ · normal, for the μ at which the excess normal · u − total, which falls piecewise linearly, is zero.
     """
 
-    round = True
+    round = polyhedral = True
     indicator, finite = True, False
     formula, prox_formula = "indicator of a box cut by a hyperplane", "shift along the normal, then clip"
 

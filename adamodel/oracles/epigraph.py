@@ -39,7 +39,7 @@ class Epigraph(Oracle):
         self.function, self.weight = oracle, weight if np.ndim(weight) else float(weight)
         self.has_prox, self.second_order = oracle.has_prox, oracle.second_order
         self.formula = f"indicator of {oracle.formula} ≤ t"
-        self.round = oracle.round
+        self.round, self.polyhedral = oracle.round, oracle.polyhedral
         self._rows = on_rows(oracle)
         domain = None if oracle.finite else oracle.domain()
         self._domain = None if domain is None else on_rows(domain)

@@ -23,7 +23,7 @@ _MOST_FACTORS = 16
 class SumLargest(Plain):
     """The sum of the k largest entries. A fraction in k takes that share of the next entry."""
 
-    round = True
+    round = polyhedral = True
 
     def __init__(self, k: float = 1.0) -> None:
         self.k = float(k)
@@ -105,7 +105,7 @@ class SumLargest(Plain):
 class SortedDot(Plain):
     """The largest dot product of a row with any ordering of the weights."""
 
-    round = True
+    round = polyhedral = True
     formula, prox_formula = "sort(u) · sort(w)", "sort, then isotonic regression"
 
     def __init__(self, weights: Array) -> None:

@@ -300,7 +300,7 @@ def ceiling_of_epigraph(v: Array, level: Array, weight: Numbers) -> tuple[Array,
 
 
 class NormInf(Plain):
-    round = True
+    round = polyhedral = True
     nonnegative = True
     formula, prox_formula = "‖u‖∞", "sort, then clip"
 

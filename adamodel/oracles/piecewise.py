@@ -32,7 +32,7 @@ class PiecewiseLinear(Oracle):
     Each of the five is a float or an array with an entry for each row, shaped like the argument.
     """
 
-    entrywise = True
+    entrywise = polyhedral = True
 
     def __init__(
         self,

@@ -18,7 +18,7 @@ class RowSum(Plain):
         self.entry = entry
         self.smooth, self.has_prox, self.second_order = entry.smooth, entry.has_prox, entry.second_order
         self.indicator, self.finite, self.quadratic = entry.indicator, entry.finite, entry.quadratic
-        self.nonnegative = entry.nonnegative
+        self.nonnegative, self.polyhedral = entry.nonnegative, entry.polyhedral
         self.formula, self.prox_formula = f"sum of {entry.formula}", entry.prox_formula
 
     def value(self, u: Array) -> Array:

@@ -1,7 +1,7 @@
 """The search for a ray, once the iterates diverge or the finishes have failed.
 
 Each question has a side problem without the cost or without the offsets, which is easier than the problem itself.
-The barrier takes it where it can, and otherwise the adaptive methods take a version that always has a solution.
+The adaptive methods take a version that always has a solution, and the barrier takes over if that is not quick.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import takewhile
 from math import inf
 
 import numpy as np
@@ -26,6 +27,7 @@ from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, Smooth, SplitForm
 from adamodel.solvers.verdicts.rays import checked_conflict, far_away, is_descent, refined_conflict
 
+QUICK = 10_000  # microseconds, within which a Newton polish settles most small questions
 Answer = Conflict | bool | None  # None: not yet
 
 
@@ -114,12 +116,14 @@ class Diagnosis:
         split, g, h = self.split, self.split.g.domain(), self.split.h.domain()
         if not self.may_be_infeasible:
             yield 0.0, True
+        violation = self._least_violation()
+        yield from takewhile(lambda progress: progress[0] < QUICK, violation)
         if Barrier(split, {}).least_microseconds() < 1e4:
             for spent, found in self._by_barrier(SplitForm(Smooth(split.size), g, h, split.A)):
                 # Far enough out, any miss is lost in the rounding of its terms.
                 solved = isinstance(found, Bracketed) and found.primal_flaw <= NOISE and largest(found.x) < 1e6
                 yield spent, self.conflict(found) if isinstance(found, Conflict) else solved or None
-        yield from self._least_violation()
+        yield from violation
 
     def _least_violation(self) -> Iterator[tuple[float, Answer]]:
         """Minimize ½ dist(Ax, dom h)² over dom g. There y = Ax − z is normal to dom h, and s to dom g."""
@@ -132,14 +136,14 @@ class Diagnosis:
         f = Smooth(split.size, B=split.A, losses=distances)
         for spent, point in self._by_iteration(SplitForm.without_h(f, split.g.domain())):
             y = distances.gradient(f.image(point.x))
-            if largest(y) <= 1e-10:
+            if largest(y) <= 1e-10 and largest(point.x) < 1e6:
                 yield spent, True
             settled = point.residual_norm() <= 1e-9 * largest(y)
             yield spent, self._cleaned(y, f.image(point.x) - y, point) if settled else None
 
     def narrowed(self, conflict: Conflict, spent: float) -> Conflict:
         """The barrier's ray involves every constraint that it can. The least violation names only those to blame."""
-        narrow = Question(self._least_violation()).ask(10_000 + 0.1 * spent) if spent < 1e5 else None
+        narrow = Question(self._least_violation()).ask(QUICK + 0.1 * spent) if spent < 1e5 else None
         return narrow if isinstance(narrow, Conflict) else conflict
 
     def _cleaned(self, y: Array, z: Array, point: Point) -> Conflict | None:
@@ -160,10 +164,14 @@ class Diagnosis:
         lengths = far.h.row_means(far.A.squared_forward(np.ones(far.size)))
         rows = 1 / np.sqrt(np.where(lengths > 0, lengths, 1.0))
         far = SplitForm(far.f, far.g, far.h.rescaled(1 / rows, 1.0), far.A.scaled(rows, None))
+        steepest = self._steepest(replace(far, f=replace(far.f, curvature=np.ones(far.size))))
+        yield from takewhile(lambda progress: progress[0] < QUICK, steepest)
         if Barrier(far, {}).least_microseconds() < 1e4:
             for spent, found in self._by_barrier(far):
                 yield spent, isinstance(found, Descent) and self.confirms(found) or None
-        curved = replace(far, f=replace(far.f, curvature=np.ones(far.size)))
+        yield from steepest
+
+    def _steepest(self, curved: SplitForm) -> Iterator[tuple[float, Answer]]:
         for spent, point in self._by_iteration(curved):
             length, residual = largest(point.x), point.residual_norm()
             if max(length, residual) <= 1e-10:

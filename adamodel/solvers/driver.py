@@ -56,7 +56,7 @@ class Driver:
         maps = [op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries]
         self._analysis = sum(op.entries * (0.03 if op.cost < 2 * op.entries and op.sliceable else 1.0) for op in maps)
         # The barrier starts from a point of its own, so iterations before it are only a chance to do without it.
-        hardly_newton = expected_steps(split, False) > 30 and any(not block.oracle.finite for block in split.h.blocks)
+        hardly_newton = expected_steps(split, False) > 20 and any(not block.oracle.finite for block in split.h.blocks)
         self.warm_up = 1 if is_warm or hardly_newton else WARM_UP
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
 

@@ -63,7 +63,7 @@ class Referee:
             return _by_ray(diagnosis.verdict(self._spent + 1e6))
         if (verdict := self._by_point(evidence, checked)) is not None:
             return verdict
-        suspected = diagnosis.diverges(checked) and not self.finishes.awaits_barrier
+        suspected = diagnosis.diverges(checked) and (checked.finish is not None or not self.finishes.awaits_barrier)
         return _by_ray(diagnosis.verdict(self._spent)) if suspected else None
 
     def _by_point(self, point: Point, checked: Checked) -> Result | Outside | None:

@@ -17,14 +17,15 @@ def expected_steps(split: SplitForm, is_near: bool) -> int:
     """Among many constraints that are nearly active, Newton steps learn of a few at a time, and a barrier of all."""
     if is_near or not (split.has_h or split.g.blocks):
         return 5
+    if not split.has_h:
+        return 12
+    # With no curvature anywhere, the answer is a vertex, which Newton steps find no faster than a simplex method.
+    blocks = split.g.blocks + split.h.blocks
+    vertex = 25 * (not split.f.is_curved and all(block.oracle.polyhedral for block in blocks))
     hard = sum(block.size for block in split.h.blocks if not block.oracle.finite)
-    return (
-        12
-        if not split.has_h
-        else 25 + min(min(split.size, split.h.size) // 100, 150)
-        if not hard
-        else min(14 + hard // 2, 300)
-    )
+    kinks = sum(block.size for block in split.h.blocks if block.oracle.finite and block.oracle.polyhedral)
+    tied = hard or any(block.ties_scales for block in split.h.blocks)
+    return min(8 + vertex * bool(tied) + hard // 4 + min(kinks // 8, 22) + min(split.A.shape) // 100, 300)
 
 
 def polishes(split: SplitForm, tick: Callable[[], None]) -> Iterator[Finish]:
