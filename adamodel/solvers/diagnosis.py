@@ -17,6 +17,7 @@ import numpy as np
 from adamodel._typing import Array
 from adamodel.oracles.blocks import Block, BlockSum
 from adamodel.oracles.distance import SquaredDistance
+from adamodel.oracles.epigraph import Epigraph
 from adamodel.solvers.driver import Checked, Driver
 from adamodel.solvers.evidence import FORGIVEN, NOISE, NOISE_LEVELS, Bracketed, Conflict, Descent, largest
 from adamodel.solvers.finish.barrier.finish import Barrier
@@ -29,6 +30,18 @@ from adamodel.solvers.verdicts.rays import checked_conflict, far_away, is_descen
 
 QUICK = 10_000  # microseconds, within which a Newton polish settles most small questions
 Answer = Conflict | bool | None  # None: not yet
+
+
+def _is_steep(distances: BlockSum, y: Array) -> bool:
+    """Far along a curve such as exp, an entry of the normal is lost in rounding, and the curve passes for a wall."""
+    for block in distances.blocks:
+        region = block.oracle.region  # type: ignore[attr-defined]
+        has_wall = isinstance(region, Epigraph) and not region.function.finite
+        if block.ties_scales and not (region.round or has_wall):
+            normals = np.abs(y[block.place].reshape(block.shape))
+            if (np.minimum(normals[:, :-1].max(axis=1), normals[:, -1]) < 1e-6 * normals.max(axis=1)).any():
+                return True
+    return False
 
 
 class Question:
@@ -117,7 +130,8 @@ class Diagnosis:
         if not self.may_be_infeasible:
             yield 0.0, True
         violation = self._least_violation()
-        yield from takewhile(lambda progress: progress[0] < QUICK, violation)
+        if all(block.oracle.round or not block.ties_scales for block in h.blocks):  # Newton steps creep along a curve
+            yield from takewhile(lambda progress: progress[0] < QUICK, violation)
         if Barrier(split, {}).least_microseconds() < 1e4:
             for spent, found in self._by_barrier(SplitForm(Smooth(split.size), g, h, split.A)):
                 # Far enough out, any miss is lost in the rounding of its terms.
@@ -138,7 +152,7 @@ class Diagnosis:
             y = distances.gradient(f.image(point.x))
             if largest(y) <= 1e-10 and largest(point.x) < 1e6:
                 yield spent, True
-            settled = point.residual_norm() <= 1e-9 * largest(y)
+            settled = point.residual_norm() <= 1e-9 * largest(y) and not _is_steep(distances, y)
             yield spent, self._cleaned(y, f.image(point.x) - y, point) if settled else None
 
     def narrowed(self, conflict: Conflict, spent: float) -> Conflict:

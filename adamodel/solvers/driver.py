@@ -54,7 +54,9 @@ class Driver:
         self._memory = memory if allowed in (True, "newton") else None
         self.spent, self._urged, self._is_warm = 0.0, False, is_warm
         maps = [op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries]
-        self._analysis = sum(op.entries * (0.03 if op.cost < 2 * op.entries and op.sliceable else 1.0) for op in maps)
+        # Only a sparse factor needs much analysis, and data that is dense or has a short side gets a dense one.
+        is_dense = [min(op.shape) <= 300 or (op.cost < 2 * op.entries and op.sliceable) for op in maps]
+        self._analysis = sum(op.entries * (0.03 if dense else 1.0) for op, dense in zip(maps, is_dense, strict=True))
         # The barrier starts from a point of its own, so iterations before it are only a chance to do without it.
         hardly_newton = expected_steps(split, False) > 20 and any(not block.oracle.finite for block in split.h.blocks)
         self.warm_up = 1 if is_warm or hardly_newton else WARM_UP

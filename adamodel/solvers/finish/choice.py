@@ -48,7 +48,7 @@ class Finishes:
         barrier = self.barrier
         while True:
             by_barrier = barrier.known_price() if barrier is not None and (may_analyse or barrier.is_priced) else inf
-            by_newton = self._newton_price() if may_analyse or self._asked else inf
+            by_newton = self._newton_price() if may_analyse or self._asked or not self.split.has_h else inf
             price = min(by_barrier, by_newton)
             if price == inf or not pays(price):
                 return None

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from adamodel.linops.base import LinOp
 from adamodel.oracles.blocks import Block
 from adamodel.solvers.linsys.banded import WIDEST_BAND, BandedSystem, bandwidth
 from adamodel.solvers.linsys.dense import DenseSystem
+from adamodel.solvers.linsys.fill import MICROSECONDS_PER_OPERATION
 from adamodel.solvers.linsys.iterative import IterativeSystem
 from adamodel.solvers.linsys.quasidefinite import PivotedSaddle, SparseSaddle
 from adamodel.solvers.linsys.reduced import DualSaddle, PrimalSaddle
@@ -79,7 +81,10 @@ def cheapest_saddle(pattern: Pattern, memory: dict[str, Any]) -> Saddle | None:
     if best.microseconds > 350:
         best = min(best, PrimalSaddle(pattern), DualSaddle(pattern), key=lambda way: way.microseconds)
         entries = SparseSaddle.entries(pattern)
-        if entries <= LARGEST_COPY and 150 + 0.03 * entries < best.microseconds:
+        # Whichever side goes first, each pair of entries that it links is an operation.
+        lengths = np.diff(pattern.A.indptr), np.bincount(pattern.A.indices, minlength=1)
+        pairs = np.minimum(lengths[0][pattern.lines], lengths[1][pattern.A.indices]).sum(dtype=float)
+        if entries <= LARGEST_COPY and 150 + 0.03 * entries + MICROSECONDS_PER_OPERATION * pairs < best.microseconds:
             sparse = SparseSaddle(pattern, memory, best.microseconds)
             if sparse.microseconds < best.microseconds:
                 best = sparse

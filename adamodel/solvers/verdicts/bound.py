@@ -131,8 +131,8 @@ class Bounds:
         if best < enough:
             exact = self.dual_flaws(point, residual) <= self.sharpened(exactness)
             best = max(best, rest + of_g - float(np.where(exact, np.minimum(gains, size * np.abs(x)), gains).sum()))
-        # A loss of a whole array hides the terms of its gradient, so only its curvature can tell when that is small.
-        opaque = split.f.losses is not None and any(block.ties_scales for block in split.f.losses.blocks)
+        # A loss that is a whole computation hides the terms of its gradient, so only its curvature can tell when that is small.
+        opaque = split.f.losses is not None and not all(block.oracle.has_prox for block in split.f.losses.blocks)
         if best < enough and (opaque or exactness >= SETTLED):
             best = max(best, rest + of_g - self._decrement(x, residual))
         return best

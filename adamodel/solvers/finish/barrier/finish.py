@@ -57,12 +57,13 @@ class Barrier(Finish):
     def least_microseconds(self) -> float:
         """A price for a step that takes no analysis, and is seldom too high."""
         rows = self.split.h.size + (self.split.f.losses.size if self.split.f.losses else 0)
-        blocks = self.split.g.blocks + self.split.h.blocks
+        A, blocks = self.split.A, self.split.g.blocks + self.split.h.blocks
+        gram = 3e-5 * A.entries * min(A.shape) * (A.entries > 0.1 * A.shape[0] * A.shape[1])
         cones = sum(300 + block.oracle.cost(block.width) * block.size * 5e-3 for block in blocks if block.ties_scales)
         return (
             inf
             if self._entries > LARGEST_COPY
-            else 250 + 0.01 * self._entries + 0.15 * (self.split.size + rows) + cones
+            else 250 + 0.01 * self._entries + 0.15 * (self.split.size + rows) + cones + gram
         )
 
     @property
