@@ -59,7 +59,7 @@ class Driver:
         self._analysis = sum(op.entries * (0.03 if dense else 1.0) for op, dense in zip(maps, is_dense, strict=True))
         # The barrier starts from a point of its own, so iterations before it are only a chance to do without it.
         hardly_newton = expected_steps(split, False) > 20 and any(not block.oracle.finite for block in split.h.blocks)
-        self.warm_up = 1 if is_warm or hardly_newton else WARM_UP
+        self.warm_up = 1 if is_warm or (hardly_newton and allowed is True) else WARM_UP
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:

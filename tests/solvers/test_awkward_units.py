@@ -51,6 +51,18 @@ def test_a_tiny_slope_over_a_long_way(slope):
     check(cost, [x >= 1], "unbounded")
 
 
+@pytest.mark.filterwarnings("ignore:The solve ended")
+@pytest.mark.parametrize("polish", [True, "newton"])
+def test_the_far_end_of_a_curve_is_not_taken_for_a_wall(polish):
+    x, t = am.Variable(4, nonneg=True), am.Variable()
+    flat = am.Problem(am.Minimize(am.sum(x)), [am.sum(am.exp(-x)) <= 4e-15]), -4 * np.log(1e-15)
+    steep = am.Problem(am.Minimize(t), [am.exp(x[0]) <= t, x[0] >= 20]), np.exp(20)
+    for problem, optimum in (flat, steep):
+        problem.solve(polish=polish, warm_start=False, max_iters=2000)
+        if problem.status != "user_limit" or polish is True:
+            assert problem.value == pytest.approx(optimum, rel=1e-6 if problem.status == "optimal" else 1e-3)
+
+
 @pytest.mark.parametrize("growth, periods", [(1.1, 200), (1.5, 100), (0.8, 100)])
 def test_growth_chains(growth, periods):
     w = am.Variable(periods + 1)
@@ -129,7 +141,7 @@ def test_an_optimum_of_zero_is_optimal(loss):
     assert_allclose(A @ x.value, b, atol=1e-5)
 
 
-@pytest.mark.parametrize("capacity", [7.5e2, 7.5e8])
+@pytest.mark.parametrize("capacity", [7.5e2, 7.5e8, 7.5e11])
 def test_a_warm_solve_is_as_right_as_a_cold_one(capacity):
     made, short, demand = am.Variable(), am.Variable(), am.Parameter()
     met = made + short >= demand

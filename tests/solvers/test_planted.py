@@ -40,7 +40,7 @@ def test_rewriting_changes_neither_status_nor_value(kind, status, rewriting):
     assert verdict(REWRITINGS[rewriting](plant(kind, status, random), random), max_iters=3000) == "solved"
 
 
-@pytest.mark.parametrize("seed", range(68))
+@pytest.mark.parametrize("seed", [*range(68), 71, 404, 1151, 1304])
 def test_no_verdict_is_false(seed):
     model, description = planted(seed)
     assert not verdict(model, max_iters=1000).startswith("WRONG"), description

@@ -131,7 +131,7 @@ class Bounds:
         if best < enough:
             exact = self.dual_flaws(point, residual) <= self.sharpened(exactness)
             best = max(best, rest + of_g - float(np.where(exact, np.minimum(gains, size * np.abs(x)), gains).sum()))
-        # A loss that is a whole computation hides the terms of its gradient, so only its curvature can tell when that is small.
+        # A loss that is a whole computation hides its gradient's terms, so only curvature can tell what is small.
         opaque = split.f.losses is not None and not all(block.oracle.has_prox for block in split.f.losses.blocks)
         if best < enough and (opaque or exactness >= SETTLED):
             best = max(best, rest + of_g - self._decrement(x, residual))

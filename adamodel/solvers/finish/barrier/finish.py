@@ -114,6 +114,8 @@ class Barrier(Finish):
 
     def _follow(self, path: Path, monitor: Monitor, measure: Callable[[Point], float], tol: float) -> Iterator[Found]:
         program, proofs, offers, idle, least = path.program, Proofs(path), 0, 0, inf
+        # On a linear program the last steps gain two digits each, in x as in the objective.
+        aim = AIM if program.cones or self.split.f.is_curved else 10 * AIM
         near: list[tuple[Array, Array]] = []
         for _ in path.steps():
             monitor.polish_iterations += 1
@@ -122,7 +124,7 @@ class Barrier(Finish):
                 x, s, z = path.corrected()
                 proofs.record(x, s, z)
                 near.append((x, z))
-            if gap <= max(AIM * tol, 1e-14) or (gap <= 0.5 * tol and (path.length < 0.7 or path.miss > 10)):
+            if gap <= max(aim * tol, 1e-14) or (gap <= 0.5 * tol and (path.length < 0.7 or path.miss > 10)):
                 offers += 1
                 if proofs.primal_flaw <= 1e-5:
                     yield Found(self._offer(proofs, *near[-1], PULLS[: offers + 1], measure, tol), 1)
