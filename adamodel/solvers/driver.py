@@ -129,7 +129,7 @@ class Driver:
             share = 0.5 if near_the_end else min(price / 5e6, 0.4)
             return forced or price <= CHEAP or (self.spent >= share * price and remaining > price - self.spent)
 
-        return self.finishes.cheapest(pays, forced or self._may_analyse())
+        return self.finishes.cheapest(pays, forced or self._may_analyse(), inf if forced else self.spent)
 
     def _remaining(self, count: int) -> float:
         """Iterations to go, at the rate of the second half of those so far. The rate mostly falls, so it is tripled."""

@@ -43,11 +43,12 @@ class Finishes:
             return steps * (100 + 2 * self.split.microseconds())
         return inf if self._newton is None else min(self._newton.most_steps, steps) * self._newton.microseconds()
 
-    def cheapest(self, pays: Callable[[float], bool], may_analyse: bool = True) -> Finish | None:
-        """If its price `pays`."""
+    def cheapest(self, pays: Callable[[float], bool], may_analyse: bool = True, spent: float = inf) -> Finish | None:
+        """If its price `pays`. Assembling the barrier copies the data, which waits until as much is `spent`."""
         barrier = self.barrier
+        may_assemble = may_analyse and barrier is not None and 0.1 * barrier.entries < spent + 15_000
         while True:
-            by_barrier = barrier.known_price() if barrier is not None and (may_analyse or barrier.is_priced) else inf
+            by_barrier = barrier.known_price() if barrier is not None and (may_assemble or barrier.is_priced) else inf
             by_newton = self._newton_price() if may_analyse or self._asked or not self.split.has_h else inf
             price = min(by_barrier, by_newton)
             if price == inf or not pays(price):

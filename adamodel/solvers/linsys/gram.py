@@ -27,7 +27,7 @@ def gram_microseconds(height: int, width: int, lines: Array, columns: Array) -> 
     """The price of `Gram.of`, for a matrix with entries at (lines, columns)."""
     dense = _dense_columns(height, np.bincount(columns, minlength=width))
     count = int(dense.sum())
-    price = height * count * (0.5 * count * MICROSECONDS_PER_BLOCKED_OPERATION + 1e-3)
+    price = height * count * (0.5 * count * MICROSECONDS_PER_BLOCKED_OPERATION + 4e-3)
     if count == width:
         return price
     lengths = np.bincount(lines[~dense[columns]]).astype(float)

@@ -34,7 +34,7 @@ class Ldl:
         """The real fill, if a bound shows that it is cheap to find beside the price `rival`. Otherwise that bound."""
         if self._fill is None:
             if self._solver is None:
-                enough = min(2 * rival + 2000 + 0.1 * len(self.keys), LONGEST_TRIAL)
+                enough = min(min(2 * rival, 20_000 + 0.3 * rival) + 2000 + 0.1 * len(self.keys), LONGEST_TRIAL)
                 self._fill = bounded_fill(self._upper, enough)
                 if not 100 + 0.01 * len(self.keys) < self._fill.microseconds <= enough:
                     return self._fill

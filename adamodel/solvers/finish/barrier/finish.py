@@ -52,7 +52,7 @@ class Barrier(Finish):
 
     def __init__(self, split: SplitForm, memory: dict[str, Any]) -> None:
         self.split, self.memory = split, memory
-        self._entries = sum(op.entries for op in (split.A, split.f.B, split.f.Q) if op is not None)
+        self.entries = sum(op.entries for op in (split.A, split.f.B, split.f.Q) if op is not None)
 
     def least_microseconds(self) -> float:
         """A price for a step that takes no analysis, and is seldom too high."""
@@ -62,8 +62,8 @@ class Barrier(Finish):
         cones = sum(300 + block.oracle.cost(block.width) * block.size * 5e-3 for block in blocks if block.ties_scales)
         return (
             inf
-            if self._entries > LARGEST_COPY
-            else 250 + 0.01 * self._entries + 0.15 * (self.split.size + rows) + cones + gram
+            if self.entries > LARGEST_COPY
+            else 250 + 0.01 * self.entries + 0.15 * (self.split.size + rows) + cones + gram
         )
 
     @property
@@ -79,7 +79,7 @@ class Barrier(Finish):
 
     @cached_property
     def _parts(self) -> tuple[Program, Saddle] | None:
-        if self._entries > LARGEST_COPY or not self.split.size:
+        if self.entries > LARGEST_COPY or not self.split.size:
             return None
         try:
             program = Program(self.split)
