@@ -104,6 +104,7 @@ class Referee:
             error = max(estimate, proof.error, self._written_error(result, point, proof))
             if error <= self.tol and exactness == EXACT:
                 return self._optimal(result, point, proof)
+        error = max(error, self._rounding_of_data(result) * self.prepared.scaling.gain / proof.size)
         result.status, result.reason = "user_limit", "progress stopped before the optimum could be bounded"
         if error <= INACCURATE * self.tol:
             result.status = "optimal_inaccurate"
@@ -111,6 +112,11 @@ class Referee:
             self._note(proof)
         result.advice = "The variables hold its best point. " + likely_cause(self.prepared.split, point, self.monitor)
         return result
+
+    def _rounding_of_data(self, result: Result) -> float:
+        """What the last place of A is worth to the objective. Rounding alone can put an end to a ray, far out."""
+        assert result.x is not None and result.y is not None
+        return 1e-16 * float(np.abs(result.y) @ np.sqrt(self.diagnosis.posed.A.squared_forward(result.x**2)))
 
     def _note(self, proof: Proof) -> None:
         self.monitor.proved(proof.bound / self.prepared.scaling.gain)

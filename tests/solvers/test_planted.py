@@ -40,10 +40,15 @@ def test_rewriting_changes_neither_status_nor_value(kind, status, rewriting):
     assert verdict(REWRITINGS[rewriting](plant(kind, status, random), random), max_iters=3000) == "solved"
 
 
-@pytest.mark.parametrize("seed", [*range(68), 71, 404, 1151, 1304])
+@pytest.mark.parametrize("seed", [*range(68), 71, 404, 1151, 1304, 1979])
 def test_no_verdict_is_false(seed):
     model, description = planted(seed)
     assert not verdict(model, max_iters=1000).startswith("WRONG"), description
+
+
+@pytest.mark.parametrize("seed", [371, 1541])
+def test_a_ray_survives_a_change_of_basis_that_cancels_nine_digits(seed):
+    assert verdict(planted(seed)[0], max_iters=1000) == "solved"
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -58,6 +58,23 @@ class Whitening:
         return y, s
 
 
+def cancelling_product(left: Array, right: Array) -> Array:
+    """left @ right with about six more digits, since it cancels as many as the columns of `left` have in common.
+
+    Plain rounding would change the problem by far more than a proof allows, and could give an infeasible one a
+    solution. The leading bits of the two factors multiply without any rounding (Ozaki and others, 2012).
+    """
+    units = np.ldexp(1.0, np.frexp(np.abs(right).max(axis=1))[1])
+    left, right, bits = left * units, right / units[:, None], (53 - len(right).bit_length()) // 2
+
+    def leading(matrix: Array, axis: int) -> Array:
+        places = bits - np.frexp(np.abs(matrix).max(axis=axis, keepdims=True))[1]
+        return np.ldexp(np.round(np.ldexp(matrix, places)), -places)
+
+    left_head, right_head = leading(left, 1), leading(right, 0)
+    return left_head @ right_head + (left_head @ (right - right_head) + (left - left_head) @ right)
+
+
 def free_unknowns(split: SplitForm) -> Array:
     free = np.ones(split.size, dtype=bool)
     for block in split.g.blocks:
@@ -134,7 +151,9 @@ class FreeColumns:
         return self._whitened
 
     def _replaced(self, operator: LinOp, basis: Array) -> LinOp:
-        product = np.asarray(operator.columns(compact(self.free)).explicit() @ basis)
+        free, (height, step) = operator.columns(compact(self.free)), (operator.shape[0], CHUNK_ENTRIES // len(basis))
+        chunks = (free.rows(slice(start, min(start + step, height))) for start in range(0, height, step))
+        product = np.concatenate([cancelling_product(as_dense(chunk.explicit()), basis) for chunk in chunks])
         product[:, self.rank :] = 0.0  # or scaling would blow the rounding there up to full size
         others = np.setdiff1d(np.arange(operator.shape[1]), self.free)
         if not len(others):
@@ -198,7 +217,7 @@ def whiten(split: SplitForm, columns: FreeColumns) -> Whitening | None:
         return Whitening(free, origin, np.eye(len(free)), SplitForm(f, split.g, h, split.A)) if origin.any() else None
     operators, linear = columns.whitened(), None if f.linear is None else f.linear.copy()
     if linear is not None:
-        cost = linear[free] @ columns.basis
+        cost = cancelling_product(linear[None, free], columns.basis)[0]
         cost[columns.rank :] *= np.abs(cost[columns.rank :]) > 1e-10 * (
             np.abs(linear[free]) @ np.abs(columns.basis[:, columns.rank :])
         )

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -263,7 +264,7 @@ class Path:
         product = (self.tau + further * move.tau) * (self.kappa + further * move.kappa)
         wanted_kappa = max(min(max(product, 0.1 * mu), 10 * mu) - product, -10 * mu)
         extra = self._direction(0.0, wanted, wanted_kappa, self._solve(self._no_push, wanted, self.system.solve))
-        move = Move(*(old + new for old, new in zip(move, extra, strict=True)))
+        move = Move(*map(add, move, extra))
         longer = 0.99 * self.longest_step(move, 1 / 0.99)
         return (move, longer) if longer > 1.02 * length else None
 

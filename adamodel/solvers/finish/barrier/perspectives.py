@@ -156,8 +156,8 @@ class Perspectives(Cones):
         while self.count <= FEW and limit > 1e-10:
             lengths = limit * _SHORTER
             passed = self.in_cone(self._s[:, None] + lengths * ds[:, None], EVERY)
-            passed = (passed & self.in_dual(self._z[:, None] + lengths * dz[:, None], EVERY)).all(axis=1)
-            if passed[first := passed.argmax()]:
+            passed &= self.in_dual(self._z[:, None] + lengths * dz[:, None], EVERY)
+            if passed[first := passed.all(axis=1).argmax()].all():
                 return float(lengths[first, 0])
             limit = float(lengths[-1, 0])
         for inside, point, move in ((self.in_cone, self._s, ds), (self.in_dual, self._z, dz)):
