@@ -138,7 +138,7 @@ class Saddle:
         while len(tried) < 4 and self.regularization not in tried:
             tried.append(used := self.regularization)
             found = self.checked_solve(rhs, strictness) if self.factor(weights, used * units) else (rhs, np.inf)
-            self._is_accurate = found[1] <= 1e-3
+            self._is_accurate = found[1] <= 0.05
             if found[1] <= 1:
                 return found
             if best[1] < np.inf and not found[1] < best[1]:
@@ -186,4 +186,4 @@ def refined(
         before, miss = miss, float(residual @ residual)
         if miss > 0.5 * before and len(history) > 1:
             break
-    return solution, max(miss**0.5, 0.01 if history else 0.0)
+    return solution, max(miss**0.5, 0.1 if history else 0.0)

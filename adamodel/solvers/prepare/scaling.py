@@ -225,7 +225,7 @@ def _fit_potentials(tails: Array, heads: Array, differences: Array, weights: Arr
 
     links = sp.csr_array((weights, (tails, heads)), shape=(size, size))
     laplacian = sp.diags_array(degree) - links - links.T
-    return cg(laplacian, pull, rtol=1e-4, maxiter=steps, M=sp.diags_array(1 / degree))[0]
+    return cg(laplacian, pull, rtol=1e-2, maxiter=steps, M=sp.diags_array(1 / degree))[0]
 
 
 def _middle(groups: list[Array], noise: float = 0.0) -> float:

@@ -235,10 +235,9 @@ class Path:
         move = self._corrector(predictor, centring)
         # Near the edge of a large matrix cone, centrality is soon lost and slow to regain.
         fraction = 0.9 + 0.09 * reach if any(cone.congruent for cone in self.program.cones) else 0.99
+        fraction = fraction if self.program.cones else min(max(reach, fraction), 0.9995)
         length = fraction * self.longest_step(move, 1 / fraction)
-        if (
-            length < 0.1 or length < 0.5 * reach
-        ):  # the second-order term misleads where the predictor's own step was short
+        if length < max(0.1, 0.5 * reach):  # the second-order term misleads where the predictor's own step was short
             other = self._corrector(Move(0 * self.x, 0 * self.s, 0 * self.z), other_centring := max(centring, 0.3))
             if (other_length := fraction * self.longest_step(other, 1 / fraction)) > length:
                 move, length, centring = other, other_length, other_centring
@@ -292,7 +291,13 @@ class Path:
         if program.degree and largest(dx) > 1e6 * (1 + largest(program.offset)):  # along a chain it overshoots wildly
             return False
         s, z, still = self.s + self._slack_move(-self.s, dx, dz, 1.0, 0.0), self.z + dz, 0 * dz
-        if program.degree:
+        if program.degree and not program.cones:
+            for new, old in ((s[: program.signed], self.s), (z[: program.signed], self.z)):
+                # A shift by the worst entry would start all the others far too deep inside.
+                sizes = np.abs(new) / old[: program.signed]
+                new[:] = old[: program.signed] * (sizes + max(np.sqrt(sizes @ sizes / len(sizes)), 1.0))
+            self.kappa = float(s @ z) / program.degree
+        elif program.degree:
             s = s + 1.5 / self.longest_step(Move(dx, s, still), 1e3) * self.s
             z = z + 1.5 / self.longest_step(Move(dx, still, z), 1e3) * self.z
             product = float(s @ z)

@@ -21,13 +21,13 @@ class Proofs:
         self.path, self.program = path, path.program
         self.primal_flaw = inf  # the best so far: that there is a solution holds for every iterate, and so does a bound
         self.bounds: list[tuple[float, float]] = []
-        self._sizes = path.entry_sizes
+        self._sizes, self._transposed_sizes = path.entry_sizes, path.entry_sizes.T
         self._curvature_sizes = None if self.program.P is None else abs(self.program.P)
 
     def _column_terms(self, z: Array) -> Array:
         program, sizes = self.program, self.path.magnitudes(z, dual=True)
         on_bounds = np.bincount(program.bounded, sizes[: program.bounds], program.size)
-        return self._sizes.T @ sizes[program.bounds :] + on_bounds
+        return self._transposed_sizes @ sizes[program.bounds :] + on_bounds
 
     def record(self, x: Array, s: Array, z: Array) -> None:
         bound, primal_flaw, dual_flaw = self.bracket(x, s, z)
