@@ -10,7 +10,6 @@ from adamodel._typing import Array
 from adamodel.solvers.evidence import EXACT, SETTLED, Bracketed, Conflict, Descent
 from adamodel.solvers.finish.choice import Finishes
 from adamodel.solvers.finish.newton.active import ActiveSet
-from adamodel.solvers.finish.newton.polishes import expected_steps
 from adamodel.solvers.finish.newton.rounds import Completion
 from adamodel.solvers.finish.newton.sides import PrimalSide
 from adamodel.solvers.finish.protocol import Finish
@@ -57,9 +56,7 @@ class Driver:
         # Only a sparse factor needs much analysis, and data that is dense or has a short side gets a dense one.
         is_dense = [min(op.shape) <= 300 or (op.cost < 2 * op.entries and op.sliceable) for op in maps]
         self._analysis = sum(op.entries * (0.03 if dense else 1.0) for op, dense in zip(maps, is_dense, strict=True))
-        # The barrier starts from a point of its own, so iterations before it are only a chance to do without it.
-        hardly_newton = expected_steps(split, False) > 20 and any(not block.oracle.finite for block in split.h.blocks)
-        self.warm_up = 1 if is_warm or (hardly_newton and allowed is True) else WARM_UP
+        self.warm_up, self._may_skip_warm_up = 1 if is_warm else WARM_UP, allowed is True and split.has_h
         self._errors: list[tuple[int, float]] = []  # the best error so far at each check
 
     def points(self, x: Array, y: Array) -> Iterator[Checked]:
@@ -84,7 +81,7 @@ class Driver:
                 self._errors.append((count, min(error, self._errors[-1][1]) if self._errors else error))
                 next_check = count + (1 if self.settings.plain else min(4 + count // 16, 16) - (count == 1))
                 best = point
-                while (count >= self.warm_up or self._urged) and (finish := self._due(count, price)) is not None:
+                while (finish := self._due(count, price)) is not None:
                     best, error = yield from self._run(finish, best, error)
                     finishes.failed(finish, self.spent)
                     self._urged = False
@@ -115,7 +112,9 @@ class Driver:
 
     def _due(self, count: int, step_price: float) -> Finish | None:
         """The finish to start now, if one pays."""
-        if self.spent < self.finishes.resume_at:
+        # The barrier starts from a point of its own, so only a Newton polish gains from a warm-up.
+        is_early = count < self.warm_up and not self._urged
+        if self.spent < self.finishes.resume_at or (is_early and not self._may_skip_warm_up):
             return None
         forced = self._urged or isinstance(self.settings.polish, str)
         remaining = self._remaining(count) * step_price
@@ -129,7 +128,8 @@ class Driver:
             share = 0.5 if near_the_end else min(price / 5e6, 0.4)
             return forced or price <= CHEAP or (self.spent >= share * price and remaining > price - self.spent)
 
-        return self.finishes.cheapest(pays, forced or self._may_analyse(), inf if forced else self.spent)
+        finish = self.finishes.cheapest(pays, forced or self._may_analyse(), inf if forced else self.spent)
+        return None if is_early and finish is not self.finishes.barrier else finish
 
     def _remaining(self, count: int) -> float:
         """Iterations to go, at the rate of the second half of those so far. The rate mostly falls, so it is tripled."""
@@ -176,7 +176,9 @@ class Driver:
                     if error < best_error or (error <= self.settings.tol and residual < least):
                         best, best_error = point, error
                     least = min(least, residual)
-                    if idle >= PATIENCE or count >= MOST_ROUNDS or self.finishes.outlasts_barrier(self.spent - before):
+                    # The last rounds are the quickest, so a polish that has half its digits gets twice the time.
+                    charged = (self.spent - before) / (2 if best_error**2 <= self.settings.tol else 1)
+                    if idle >= PATIENCE or count >= MOST_ROUNDS or self.finishes.outlasts_barrier(charged):
                         break
                 elif error < best_error:
                     best, best_error = point, error

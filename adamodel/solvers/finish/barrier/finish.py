@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from math import inf
+from math import inf, log2
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from adamodel.solvers.split import Point, SplitForm
 
 AIM = 1e-2  # of the tolerance. The last steps are the quickest, and x is less accurate than the objective
 PULLS = (1e-1, 1e-4, 1e-7, 1e-30)  # stepsizes of the prox that brings back exact zeros and bounds
-SETUP, STEPS = 2000, 16  # microseconds to assemble it, and the steps that it usually takes
+SETUP = 1200  # microseconds to assemble it
 MOST_OFFERS = 10
 
 
@@ -52,6 +52,7 @@ class Barrier(Finish):
 
     def __init__(self, split: SplitForm, memory: dict[str, Any]) -> None:
         self.split, self.memory = split, memory
+        self._steps = min(5 + 1.3 * log2(split.size + split.h.size + 1), 16)  # that it usually takes
         self.entries = sum(op.entries for op in (split.A, split.f.B, split.f.Q) if op is not None)
 
     def least_microseconds(self) -> float:
@@ -59,7 +60,8 @@ class Barrier(Finish):
         rows = self.split.h.size + (self.split.f.losses.size if self.split.f.losses else 0)
         A, blocks = self.split.A, self.split.g.blocks + self.split.h.blocks
         gram = 3e-5 * A.entries * min(A.shape) * (A.entries > 0.1 * A.shape[0] * A.shape[1])
-        cones = sum(300 + block.oracle.cost(block.width) * block.size * 5e-3 for block in blocks if block.ties_scales)
+        curved = [block for block in blocks if block.ties_scales and not block.oracle.polyhedral]
+        cones = sum(250 + block.oracle.cost(block.width) * block.size * 5e-3 for block in curved)
         return (
             inf
             if self.entries > LARGEST_COPY
@@ -71,11 +73,11 @@ class Barrier(Finish):
         return "_price" in vars(self)
 
     def price(self) -> float:
-        return SETUP + STEPS * self._price
+        return SETUP + self._steps * self._price
 
     def known_price(self) -> float:
         """The price, or its floor if that would take an analysis."""
-        return SETUP + STEPS * (self._price if self.is_priced else self.least_microseconds())
+        return SETUP + self._steps * (self._price if self.is_priced else self.least_microseconds())
 
     @cached_property
     def _parts(self) -> tuple[Program, Saddle] | None:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from adamodel.solvers.finish.newton.proximal import ProximalNewton
 from adamodel.solvers.finish.newton.rounds import Multipliers
 from adamodel.solvers.finish.newton.sides import DualSide, PrimalSide
 from adamodel.solvers.finish.protocol import Finish
-from adamodel.solvers.split import SplitForm
+from adamodel.solvers.prepare.scaling import curvature_diagonal
+from adamodel.solvers.split import Smooth, SplitForm
 
 SMALL_MATRIX = 200  # unknowns; up to here a factorization costs less than the Python around it
 
@@ -19,13 +22,21 @@ def expected_steps(split: SplitForm, is_near: bool) -> int:
         return 5
     if not split.has_h:
         return 12
-    # With no curvature anywhere, the answer is a vertex, which Newton steps find no faster than a simplex method.
-    blocks = split.g.blocks + split.h.blocks
-    vertex = 25 * (not split.f.is_curved and all(block.oracle.polyhedral for block in blocks))
     hard = sum(block.size for block in split.h.blocks if not block.oracle.finite)
-    kinks = sum(block.size for block in split.h.blocks if block.oracle.finite and block.oracle.polyhedral)
-    tied = hard or any(block.ties_scales for block in split.h.blocks)
-    return min(8 + vertex * bool(tied) + hard // 4 + min(kinks // 8, 22) + min(split.A.shape) // 100, 300)
+    kinks = sum(block.count for block in split.h.blocks if block.oracle.finite and not block.oracle.smooth)
+    groups = sum(block.count for block in split.h.blocks if block.oracle.finite and block.ties_scales)
+    # Where there is no curvature the answer is a vertex, which Newton steps find no faster than a simplex method.
+    is_polyhedral = all(block.oracle.polyhedral for block in split.g.blocks + split.h.blocks)
+    vertex = 25 * _flat_share(split.f) if is_polyhedral and (hard or groups) else 0
+    active = min(hard, 2 * split.size) / 2 + min(kinks / 8, 22) + min(groups, split.size) / 2
+    return int(min(8 + vertex + active + min(split.A.shape) / 100, 300))
+
+
+def _flat_share(f: Smooth) -> float:
+    """Of the unknowns, those in which f is linear."""
+    if f.B is not None or not f.is_curved:
+        return float(f.B is None)
+    return float(np.mean(curvature_diagonal(f) == 0))
 
 
 def polishes(split: SplitForm, tick: Callable[[], None]) -> Iterator[Finish]:

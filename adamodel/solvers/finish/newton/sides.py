@@ -88,7 +88,9 @@ class Side:
         """The predicted price of a Newton step with its line search."""
         proxes = self.own.function.microseconds() + self.mapped.function.microseconds()
         vectors = 12 + 3e-3 * sum(self.M.shape) + (self.f.losses.microseconds(gradient=True) if self.f.losses else 0)
-        return 30 + self.system.microseconds + 4 * (proxes + vectors) + 5e-4 * self.M.cost + self.f.microseconds()
+        jacobians = 120 * sum(block.ties_scales for block in self.split.g.blocks + self.split.h.blocks)
+        products = 5e-4 * self.M.cost + self.f.microseconds()
+        return 40 + self.system.microseconds + 3 * proxes + 4 * vectors + jacobians + products
 
 
 class PrimalSide(Side):
