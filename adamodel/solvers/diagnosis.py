@@ -7,6 +7,7 @@ The adaptive methods take a version that always has a solution, and the barrier 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
@@ -22,13 +23,14 @@ from adamodel.solvers.driver import Checked, Driver
 from adamodel.solvers.evidence import FORGIVEN, NOISE, NOISE_LEVELS, Bracketed, Conflict, Descent, largest
 from adamodel.solvers.finish.barrier.finish import Barrier
 from adamodel.solvers.methods.catalogue import choose_method
-from adamodel.solvers.monitor import Monitor
+from adamodel.solvers.monitor import Monitor, Stop
 from adamodel.solvers.prepare.prepared import Prepared
 from adamodel.solvers.settings import Settings
 from adamodel.solvers.split import Point, Smooth, SplitForm
 from adamodel.solvers.verdicts.rays import checked_conflict, far_away, is_descent, refined_conflict
 
 QUICK = 10_000  # microseconds, within which a Newton polish settles most small questions
+NARROWING_STEPS = 3  # where a few constraints are to blame, Newton steps find them at once
 Answer = Conflict | bool | None  # None: not yet
 
 
@@ -157,7 +159,9 @@ class Diagnosis:
 
     def narrowed(self, conflict: Conflict, spent: float) -> Conflict:
         """The barrier's ray involves every constraint that it can. The least violation names only those to blame."""
-        narrow = Question(self._least_violation()).ask(QUICK + 0.1 * spent) if spent < 1e5 else None
+        narrow = None
+        with suppress(Stop), self.monitor.allowing(NARROWING_STEPS + 1000 // self.split.size):
+            narrow = Question(self._least_violation()).ask(QUICK + 0.1 * spent) if spent < 1e5 else None
         return narrow if isinstance(narrow, Conflict) else conflict
 
     def _cleaned(self, y: Array, z: Array, point: Point) -> Conflict | None:

@@ -84,7 +84,7 @@ class Monitor:
         self.bound = -inf
         self.method: str | None = None  # if it is not the one that was chosen at first
         self.finish: str | None = None  # the last one that ran
-        self.polish_seconds = 0.0
+        self.polish_seconds, self._most_steps = 0.0, inf
         self._finishing = self._strayed = False
         self.latest: tuple[View, Point] | None = None
         self._best: tuple[float, View, Point] | None = None
@@ -101,6 +101,17 @@ class Monitor:
         """Before a step, with its predicted price."""
         if not self.has_time(microseconds):
             raise Stop("time_limit was reached")
+        if microseconds and self.polish_iterations >= self._most_steps:
+            raise Stop("the steps that were allowed are used up")
+
+    @contextmanager
+    def allowing(self, steps: int) -> Iterator[None]:
+        """For work that is not needed for the status: it is stopped after so many steps of a finish."""
+        self._most_steps = self.polish_iterations + steps
+        try:
+            yield
+        finally:
+            self._most_steps = inf
 
     @contextmanager
     def finishing(self, name: str) -> Iterator[None]:
