@@ -137,8 +137,8 @@ def _trusted(matrix: Expression, value: Any, sign: float) -> Explicit:
 def _declared(matrix: Expression) -> Sign:
     """Whether a matrix with parameters is known to be positive, and negative, semidefinite from how it is built."""
     known: dict[int, Sign] = {}
-    for node in postorder([matrix]):
-        below, signs = [known[id(arg)] for arg in node.args], UNKNOWN
+    for node in postorder([matrix], lambda node: () if isinstance(node, AssumedPSD) else node.args):
+        below, signs = [known.get(id(arg), UNKNOWN) for arg in node.args], UNKNOWN
         if isinstance(node, AssumedPSD):
             signs = NONNEGATIVE
         elif node.size == 1 or (isinstance(node, Placed) and not (node.places % (node.shape[0] + 1)).any()):

@@ -16,6 +16,15 @@ def as_dense(matrix: Explicit) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def listed(matrix: Explicit) -> tuple[Array, Array, Array]:
+    """The values, rows and columns of the stored entries. SciPy's conversion would cost more than a small matrix."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = matrix.nonzero()
+        return matrix[rows, columns], rows, columns
+    matrix = matrix.tocsr()
+    return matrix.data, np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr)), matrix.indices
+
+
 def positions(index: Index) -> Array:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
 

@@ -14,6 +14,7 @@ from adamodel.linops.arrays import (
     SPARSE_ENTRY_COST,
     as_dense,
     compact,
+    listed,
     positions,
     prefers_dense,
     scale_explicit,
@@ -47,6 +48,10 @@ class LinOp:
             unit[index] = 1.0
             images[index] = product(unit)
         return images.T if width <= height else images
+
+    def listed(self) -> tuple[Array, Array, Array]:
+        """The values, rows and columns of the entries of `explicit()`."""
+        return listed(self.explicit())
 
     def squared_forward(self, x: Array) -> Array:
         """The product with the matrix of squared entries; an estimate where entries are out of reach."""
@@ -133,6 +138,10 @@ class Matrix(LinOp):
     def _small_squares(self) -> Explicit:
         return self._squares()
 
+    @cached_property
+    def _small_squares_transposed(self) -> Explicit:
+        return self._small_squares.T
+
     def _squares(self) -> Explicit:
         data = self.data
         return data * data if self.is_dense else sp.csr_array((data.data**2, data.indices, data.indptr), self.shape)
@@ -144,7 +153,7 @@ class Matrix(LinOp):
 
     def squared_adjoint(self, y: Array) -> Array:
         if self.entries <= CHUNK_ENTRIES // 4:
-            return self._small_squares.T @ y
+            return self._small_squares_transposed @ y
         if not self.is_dense:
             return self._squares().T @ y
         if y.min() == y.max():
@@ -258,9 +267,14 @@ class Framed(LinOp):
             both_listed = not isinstance(self.target, slice) and not isinstance(self.source, slice)
             full[positions(self.target)[:, None] if both_listed else self.target, self.source] = inner
             return full
-        listed = sp.coo_array(inner)
-        places = (positions(self.target)[listed.row], positions(self.source)[listed.col])
-        return sp.csr_array((listed.data, places), shape=self.shape)
+        values, rows, columns = listed(inner)
+        return sp.csr_array((values, (positions(self.target)[rows], positions(self.source)[columns])), shape=self.shape)
+
+    def listed(self) -> tuple[Array, Array, Array]:
+        values, rows, columns = self.core.listed()
+        for factors, places in ((self.left, rows), (self.right, columns)):
+            values = values if factors is None else values * factors[places]
+        return values, positions(self.target)[rows], positions(self.source)[columns]
 
     def gram(self, weights: Array) -> Array:
         inner = self.core.gram(_times(self._squared_frame()[0], weights[self.target]))
@@ -346,13 +360,17 @@ class Sum(LinOp):
         return self._add("squared_adjoint", y)
 
     def explicit(self) -> Explicit:
-        if prefers_dense(self.shape, self.entries):
+        is_dense = prefers_dense(self.shape, self.entries)
+        if is_dense and 4 * self.entries > self.shape[0] * self.shape[1] > CALL_COST:
             total = np.zeros(self.shape)
             for part in self.parts:
                 total += as_dense(part.explicit())
             return total
-        lists = [sp.coo_array(part.explicit()) for part in self.parts]
-        values, rows, columns = (np.concatenate([getattr(c, name) for c in lists]) for name in ("data", "row", "col"))
+        values, rows, columns = map(np.concatenate, zip(*(part.listed() for part in self.parts), strict=True))
+        if is_dense:
+            total = np.zeros(self.shape)
+            np.add.at(total.ravel(), rows * self.shape[1] + columns, values)
+            return total
         return sp.csr_array((values, (rows, columns)), shape=self.shape)
 
     def scaled(self, left: Array | None, right: Array | None) -> LinOp:

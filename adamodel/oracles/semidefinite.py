@@ -10,12 +10,12 @@ from scipy.linalg import issymmetric, lapack
 from scipy.sparse.linalg import ArpackError, eigsh, splu
 
 from adamodel._typing import Array, Explicit
-from adamodel.linops.arrays import as_dense, scale_explicit
+from adamodel.linops.arrays import as_dense, listed, scale_explicit
 
 ENTRY_ROUNDING = 2e-6  # what sums in single precision leave in an entry, at unit diagonal
-NOISE = 1e-14  # entries this far below the largest may be nothing but rounding in double precision
+NOISE = 2e-13  # entries this far below the largest may be nothing but rounding in double precision
 FAINTEST_NOISE = 1e-19  # and those this far below it are too small to be its rounding
-SMALL_SIDE = 128  # up to here a dense Cholesky factor costs next to nothing
+SMALL_SIDE = 96  # up to here a dense Cholesky factor costs next to nothing, and wakes no BLAS thread
 LARGEST_DENSIFIED = 1500  # a sparse matrix up to this side may be copied to find its eigenvalues
 
 
@@ -31,7 +31,10 @@ def _tiny_rows(matrix: Explicit) -> Array:
     """The rows whose entries are all as small as the rounding of the largest."""
     noise = NOISE * _largest(matrix)
     faint = np.flatnonzero(np.abs(matrix.diagonal()) <= noise)
-    return faint[as_dense(abs(matrix[faint]).max(axis=1)).ravel() <= noise] if len(faint) else faint
+    if not len(faint) or isinstance(matrix, np.ndarray):
+        return faint[np.abs(matrix[faint]).max(axis=1, initial=0.0) <= noise] if len(faint) else faint
+    values, rows, _ = listed(matrix)
+    return faint[np.bincount(rows, np.abs(values) > noise, matrix.shape[0])[faint] == 0]
 
 
 def _cancelled_rows(matrix: Explicit, sign: float) -> Array:
@@ -65,7 +68,7 @@ def symmetric_part(matrix: Explicit) -> Explicit:
 
 
 def is_nearly_symmetric(matrix: Explicit) -> bool:
-    units = _units(matrix, _tiny_rows(matrix))
+    units = _units(matrix, _cancelled_rows(matrix, np.sign(matrix.diagonal().sum())))
     gaps = scale_explicit(matrix - matrix.T, 1 / units, 1 / units)
     sizes = scale_explicit(matrix, 1 / units, 1 / units)
     return np.abs(_stored(gaps)).max(initial=0.0) <= 10 * ENTRY_ROUNDING * np.abs(_stored(sizes)).max(initial=1.0)
@@ -137,7 +140,7 @@ def _root_in_units(matrix: Explicit, units: Array) -> Explicit | None:
         eigenvalues, vectors = np.linalg.eigh(as_dense(_at_unit_diagonal(matrix, units)))
         if eigenvalues[0] < -slack:
             return None
-        factor = np.sqrt(np.where(eigenvalues > NOISE * eigenvalues[-1], eigenvalues, 0.0))[:, None] * vectors.T
+        factor = np.sqrt(np.where(eigenvalues > 1e-14 * eigenvalues[-1], eigenvalues, 0.0))[:, None] * vectors.T
     shift = 1e-11
     while factor is None and shift < slack:
         factor, shift = _cholesky(_at_unit_diagonal(matrix, units), shift), 30 * shift

@@ -128,7 +128,10 @@ class Driver:
             share = 0.5 if near_the_end else min(price / 5e6, 0.4)
             return forced or price <= CHEAP or (self.spent >= share * price and remaining > price - self.spent)
 
-        finish = self.finishes.cheapest(pays, forced or self._may_analyse(), inf if forced else self.spent)
+        # An analysis that finds the factor too dear is lost, so much more than its price must be at stake.
+        at_stake = self.spent + remaining > 20 * (self.split.size + self.split.h.size)
+        may_analyse = self._may_analyse() and (self._analysis <= CHEAP or at_stake)
+        finish = self.finishes.cheapest(pays, forced or may_analyse, inf if forced else self.spent)
         return None if is_early and finish is not self.finishes.barrier else finish
 
     def _remaining(self, count: int) -> float:

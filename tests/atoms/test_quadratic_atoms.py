@@ -76,6 +76,16 @@ def test_a_projection_is_accepted_however_its_zero_rows_round(side):
             assert form.with_prox().value / factor == pytest.approx(point @ projection @ point, abs=1e-9)
 
 
+def test_a_projection_by_a_pseudoinverse_is_accepted_though_its_zero_rows_are_lopsided():
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        span = np.column_stack([np.eye(7)[:, :2], rng.standard_normal(7)])
+        left, right = (np.linalg.qr(part)[0] for part in (span, rng.standard_normal((3, 3))))
+        turn = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+        mixed = left @ turn * [1, 0.1, 0.01] @ right
+        assert am.quad_form(am.Variable(7), np.eye(7) - mixed @ np.linalg.pinv(mixed)).is_convex()
+
+
 def test_a_nearly_negative_matrix_is_refused_for_its_positive_eigenvalue():
     with pytest.raises(am.DCPError, match="largest eigenvalue is 0.001"):
         am.quad_form(am.Variable(2), -INDEFINITE["small"])

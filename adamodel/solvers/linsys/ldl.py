@@ -24,7 +24,7 @@ class Ldl:
         self._solver: Any = None
         self._fill: Fill | None = None
         keys = np.maximum(rows, columns).astype(np.int64) * size + np.minimum(rows, columns)
-        keys, self._slots = np.unique(keys, return_inverse=True)
+        keys, self.slots = np.unique(keys, return_inverse=True)
         self.keys = keys
         starts = np.searchsorted(keys, size * np.arange(size + 1))
         self._upper = sp.csc_matrix((np.ones(len(keys)), keys % size, starts), shape=(size, size))
@@ -38,7 +38,7 @@ class Ldl:
                 self._fill = bounded_fill(self._upper, enough)
                 if not 100 + 0.01 * len(self.keys) < self._fill.microseconds <= enough:
                     return self._fill
-                self.factor(np.zeros(len(self._slots)), 1.0)
+                self.factor_summed(np.zeros(len(self.keys)), 1.0)
             self._fill = Fill.of(np.diff(self._solver.factors()[0].indptr))
         return self._fill
 
@@ -50,10 +50,14 @@ class Ldl:
 
     def factor(self, values: Array, shifts: Numbers, slots: Array | None = None) -> bool:
         """Of the matrix with `shifts` added to its diagonal."""
+        return self.factor_summed(np.bincount(self.slots if slots is None else slots, values, len(self.keys)), shifts)
+
+    def factor_summed(self, values: Array, shifts: Numbers) -> bool:
+        """With one value for each slot."""
         import qdldl
 
         data = self._upper.data
-        data[:] = np.bincount(self._slots if slots is None else slots, values, len(data))
+        data[:] = values
         data[self._diagonal] = data[self._diagonal] * (1 + 2e-15) + shifts  # so that no pivot cancels to nothing
         try:
             if self._solver is not None:
@@ -68,10 +72,10 @@ class Ldl:
         return self._solver.solve(rhs) if rhs.ndim == 1 else np.transpose([self._solver.solve(part) for part in rhs.T])
 
 
-def pairs_in_rows(matrix: Explicit) -> tuple[Array, Array, Array]:
-    """Each pair of entries of one row of a CSR matrix, once: the row, and the places of the two in its data."""
+def pairs_in_rows(matrix: Explicit) -> tuple[Array, Array]:
+    """Each pair of entries of one row of a CSR matrix, once and row by row, as the places of the two in its data."""
     lengths = np.diff(matrix.indptr)
     lines = np.repeat(np.arange(len(lengths)), lengths)
     partners = matrix.indptr[1:][lines] - np.arange(len(lines))
     first = np.repeat(np.arange(len(lines)), partners)
-    return lines[first], first, first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
+    return first, first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)

@@ -80,14 +80,25 @@ class SparseSaddle(Saddle):
                 (links.data, renumbered[self.width + links.indices], links.indptr), (len(self._gone), len(self._kept))
             )
             self._links, self._links_back = links, links.T
-            self._owners, first, second = pairs_in_rows(links)
-            self._products, self._remaining = -links.data[first] * links.data[second], np.flatnonzero(stays[columns])
-            rows = np.concatenate((renumbered[rows[self._remaining]], links.indices[first]))
-            columns = np.concatenate((renumbered[columns[self._remaining]], links.indices[second]))
+            self._pairs, remaining = pairs_in_rows(links), stays[columns]
+            rows, columns = (
+                np.concatenate((renumbered[own[remaining]], links.indices[pair]))
+                for own, pair in zip((rows, columns), self._pairs, strict=True)
+            )
+            self._remaining = remaining
         if "places" not in memory or not all(map(np.array_equal, (rows, columns), memory["places"])):
             memory["ldl"], memory["places"] = Ldl(len(self._kept), rows, columns), (rows, columns)
         self.ldl: Ldl = memory["ldl"]
-        self._assembly = len(rows)
+        self._terms = len(rows)
+
+    @cached_property
+    def _assembly(self) -> Explicit:
+        """From the values, followed by the inverse pivots of the unknowns that are gone, to what is factored."""
+        links, (first, second) = self._links, self._pairs
+        lengths = np.diff(links.indptr)
+        starts = np.cumsum(np.concatenate(([0], self._remaining, lengths * (lengths + 1) // 2)))
+        factors = np.concatenate((np.ones(self._terms - len(first)), -links.data[first] * links.data[second]))
+        return sp.csc_array((factors, self.ldl.slots, starts), shape=(len(self.ldl.keys), len(starts) - 1))
 
     @cached_property
     def _whole(self) -> tuple[Explicit, Array]:
@@ -103,7 +114,7 @@ class SparseSaddle(Saddle):
     def microseconds(self) -> float:  # type: ignore[override]
         fill = self.ldl.fill(self._rival)
         return (
-            100 + fill.microseconds + 0.008 * (fill.entries + len(self._values) + self._assembly) + 0.04 * self._order
+            100 + fill.microseconds + 0.008 * (fill.entries + len(self._values) + self._terms / 4) + 0.04 * self._order
         )
 
     def factor(self, weights: Weights, shifts: Array) -> bool:
@@ -128,8 +139,7 @@ class SparseSaddle(Saddle):
         if not len(self._gone):
             return self.ldl.factor(self._values, shifts)
         self._gives = 1 / (diagonal + shifts[: self.width])[self._gone]
-        values = np.concatenate((self._values[self._remaining], self._products * self._gives[self._owners]))
-        return self.ldl.factor(values, shifts[self._kept])
+        return self.ldl.factor_summed(self._assembly @ np.concatenate((self._values, self._gives)), shifts[self._kept])
 
     def _substitute(self, rhs: Array) -> Array:
         if not len(self._gone):
