@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable, Generator, Iterator
 from math import inf, log
 from typing import Any, NamedTuple
@@ -50,6 +51,7 @@ class Driver:
         self.measure, self.monitor, self.view = measure, monitor, view
         allowed = False if settings.plain else settings.polish
         self.finishes = Finishes(split, allowed, is_warm, {} if memory is None else memory, monitor.check_time)
+        self._may_finish = bool(allowed)
         self._memory = memory if allowed in (True, "newton") else None
         self.spent, self._urged, self._is_warm = 0.0, False, is_warm
         maps = [op for op in (split.A, split.f.B, split.f.Q) if op is not None and op.entries]
@@ -81,7 +83,7 @@ class Driver:
                 self._errors.append((count, min(error, self._errors[-1][1]) if self._errors else error))
                 next_check = count + (1 if self.settings.plain else min(4 + count // 16, 16) - (count == 1))
                 best = point
-                while (finish := self._due(count, price)) is not None:
+                while self._may_finish and (finish := self._due(count, price)) is not None:
                     best, error = yield from self._run(finish, best, error)
                     finishes.failed(finish, self.spent)
                     self._urged = False
@@ -136,7 +138,7 @@ class Driver:
 
     def _remaining(self, count: int) -> float:
         """Iterations to go, at the rate of the second half of those so far. The rate mostly falls, so it is tripled."""
-        error, (then, earlier) = self._errors[-1][1], next(entry for entry in self._errors if 2 * entry[0] >= count)
+        error, (then, earlier) = self._errors[-1][1], self._errors[bisect_left(self._errors, (count / 2,))]
         if not 0 < error < earlier < inf:
             return inf
         return 3 * (count - then) * log(max(error / self.settings.tol, 1.0)) / log(earlier / error)

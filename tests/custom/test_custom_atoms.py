@@ -344,3 +344,20 @@ def test_callables_may_write_to_their_arguments():
 def test_bad_declarations(options, message):
     with pytest.raises(ValueError, match=message):
         am.custom_atom(squares, **{"gradient": np.negative} | options)
+
+
+def test_a_warm_start_does_not_send_the_prox_of_a_constraint_far_away():
+    calls, times = [], np.linspace(0, 10, 60)
+    readings = 1 + 0.5 * times + 0.3 * np.random.default_rng(0).standard_normal(60)
+
+    def gradient(r):
+        calls.append(r)
+        return np.tanh(r)
+
+    loss, line = am.custom_atom(lambda r: np.sum(np.logaddexp(r, -r)), gradient=gradient), am.Variable(2)
+    residual = line[0] + line[1] * times - readings
+    budget = 1.05 * am.Minimize(loss(residual)).solve()
+    problem = am.Problem(am.Minimize(line[1]), [loss(residual) <= budget])
+    problem.solve()
+    assert problem.status == "optimal" and loss(residual).value == pytest.approx(budget, rel=1e-6)
+    assert len(calls) < 10_000

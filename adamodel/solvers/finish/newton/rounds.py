@@ -18,6 +18,7 @@ from adamodel.solvers.split import Point
 FIRST_PENALTY, LARGEST_PENALTY = 20.0, 1e9
 STIFF_PENALTY = 1e4  # for a start that is near the answer
 INNER_ACCURACY = 0.3  # of the change that the round makes to the multipliers
+LONGEST_STEP = 30.0  # beside the size of the unknown; the line search may go further
 MOST_STEPS = 40  # in one round
 PROXIMAL_WEIGHT = 0.1  # of the pull towards the round's start, over the penalty
 
@@ -61,6 +62,9 @@ class Subproblem:
         if f.losses is not None:
             weights.append(f.losses.hessian(self.image))
         direction = side.system.solve(own, weights, -self.gradient, accuracy)
+        # Before any constraint is active the step is huge, and so far out a prox by iteration is slow or fails.
+        if (stretch := _norm(direction) / (_norm(self.u) + sqrt(len(direction)))) > LONGEST_STEP:
+            direction = direction * (LONGEST_STEP / stretch)
         first_slope = float(self.gradient @ direction)
         if not first_slope < 0:
             return False
