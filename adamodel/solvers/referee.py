@@ -83,7 +83,7 @@ class Referee:
                 self._note(proof)
             if (finish is not None and finish.factors) or self.urge(self.judge.is_suspicious(point)):
                 return None
-            proof = proof._replace(size=self.judge.estimate.objective_size)
+            proof = self.judge.on_estimate(point, proof)
         result = Result("optimal", *self.prepared.restore(point))
         if (written := self._written_error(result, point, proof)) <= tol:
             return self._optimal(result, point, proof)

@@ -216,3 +216,12 @@ def test_the_estimate_of_a_norm_looks_at_the_clock(clock):
     with pytest.warns(UserWarning, match="time_limit"):
         problem.solve("adaPDM", plain=True, time_limit=60)
     assert problem.solver_stats.solve_time <= 64
+
+
+def test_a_solve_that_passes_on_the_estimate_still_reports_its_bound():
+    random = np.random.default_rng(0)
+    A, x = random.standard_normal((20, 60)), am.Variable(60)
+    problem = am.Problem(am.Minimize(random.random(60) @ x), [A @ x == A @ random.random(60), x >= 0, x <= 2])
+    optimum = problem.solve()
+    problem.solve(polish=False, tol=1e-4, warm_start=False)
+    assert problem.status == "optimal" and optimum * (1 - 1e-3) < problem.solver_stats.bound <= optimum * (1 + 1e-6)

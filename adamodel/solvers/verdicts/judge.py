@@ -9,7 +9,7 @@ import numpy as np
 
 from adamodel._typing import Numbers
 from adamodel.oracles.piecewise import PiecewiseLinear
-from adamodel.solvers.evidence import FORGIVEN, SETTLED, Bracketed, largest
+from adamodel.solvers.evidence import EXACT, FORGIVEN, SETTLED, Bracketed, largest
 from adamodel.solvers.split import Point, SplitForm
 from adamodel.solvers.verdicts.bound import Bounds
 from adamodel.solvers.verdicts.optimality import Optimality
@@ -64,6 +64,13 @@ class Judge:
         # Far from the optimum the terms can be so large that exactness beside them means little.
         bound = min(bound, objective) if error <= INACCURATE * self.tol else self.bounds.least
         return Proof(error if error < inf else inf, bound, objective, size)
+
+    def on_estimate(self, point: Point, proof: Proof) -> Proof:
+        """For a point that passes without a proof. Weak duality bounds the optimum even if the point misses a row."""
+        size, bound = self.estimate.objective_size, proof.bound
+        if proof.error == inf and not isinstance(point, Bracketed):
+            bound = max(bound, min(self.bounds.lower(point, EXACT, proof.objective - self.tol * size), proof.objective))
+        return proof._replace(bound=bound, size=size)
 
     def _is_met(self, point: Point) -> bool:
         """A miss that is small only beside large numbers may be a real conflict. One that is small itself is not."""
