@@ -40,7 +40,9 @@ class Finishes:
         """Its floor, until it has been asked for."""
         steps = expected_steps(self.split, self.is_near and not self.failures) * (1 + 2 * self.failures)
         if not self._asked:
-            return steps * (100 + 2 * self.split.microseconds())
+            # Its factor is much like the barrier's.
+            known = self.barrier.microseconds() if self.barrier is not None and self.barrier.is_priced else inf
+            return steps * max(100 + 2 * self.split.microseconds(), known / 4 if known < inf else 0.0)
         return inf if self._newton is None else min(self._newton.most_steps, steps) * self._newton.microseconds()
 
     def cheapest(self, pays: Callable[[float], bool], may_analyse: bool = True, spent: float = inf) -> Finish | None:
