@@ -26,12 +26,10 @@ def expected_steps(split: SplitForm, is_near: bool) -> int:
     kinks = sum(block.count for block in split.h.blocks if block.oracle.finite and not block.oracle.smooth)
     groups = sum(block.count for block in split.h.blocks if block.oracle.finite and block.ties_scales)
     # Where there is no curvature the answer is a vertex, which Newton steps find no faster than a simplex method.
-    blocks = split.g.blocks + split.h.blocks
-    is_tied = hard or not all(block.oracle.entrywise for block in blocks)
-    is_vertex = is_tied and all(block.oracle.polyhedral for block in blocks)
-    vertex = (25 + min(kinks / 8, 2 * split.size)) * _flat_share(split.f) if is_vertex else 0
-    active = min(hard, 2 * split.size) / 2 + min(kinks / 8, 22) + min(groups, split.size) / 2
-    return int(min(8 + vertex + active + min(split.A.shape) / 100, 300))
+    is_polyhedral = all(block.oracle.polyhedral for block in split.g.blocks + split.h.blocks)
+    flat = _flat_share(split.f) if is_polyhedral and (hard or groups) else 0.0
+    active = min(hard, (2 + 8 * flat) * split.size) / 2 + min(kinks / 8, 22) + min(groups, split.size) / 2
+    return int(min(8 + 25 * flat + active + min(split.A.shape) / 100, 300))
 
 
 def _flat_share(f: Smooth) -> float:
