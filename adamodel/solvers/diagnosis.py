@@ -71,7 +71,10 @@ class Diagnosis:
         self._before, self._streaks, self._next_look = (inf, inf, inf, inf), [0, 0], 0.0
 
     def conflict(self, candidate: Conflict) -> Conflict | None:
-        """In the units of the problem as posed, if it holds there."""
+        """In the units of the problem as posed, if it holds there as it is or once refined."""
+        return self._holding(candidate) or self._holding(refined_conflict(self.split, candidate))
+
+    def _holding(self, candidate: Conflict) -> Conflict | None:
         found = checked_conflict(self.posed, self.prepared.restore_conflict(candidate))
         return found if found and found.margin > self._forgiven * min(found.terms, np.abs(found.y).sum()) else None
 
@@ -172,7 +175,7 @@ class Diagnosis:
         sizes = self.split.h.row_means(np.abs(y)) / largest(y)
         for level in NOISE_LEVELS[1:-1]:
             candidate = Conflict(y * (sizes > level), point.s, margin, terms)
-            if found := self.conflict(candidate) or self.conflict(refined_conflict(self.split, candidate)):
+            if found := self.conflict(candidate):
                 return found
         return None
 

@@ -76,7 +76,8 @@ def refined_conflict(split: SplitForm, conflict: Conflict) -> Conflict:
     ones, none = np.ones(len(rows)), sp.csr_array((len(columns),) * 2)
     change = np.zeros(len(y))
     change[rows] = solve_saddle(sp.diags_array(ones), part, none, 0 * ones, -(part @ ones))[0]
-    return replace(conflict, y=y * (1 + change)) if largest(change) < 1e-3 else conflict
+    margin = conflict.margin - largest(change) * conflict.terms
+    return replace(conflict, y=y * (1 + change), margin=margin) if largest(change) < 1e-3 else conflict
 
 
 def _recession(function: BlockSum) -> BlockSum:

@@ -20,6 +20,7 @@ class Proofs:
     def __init__(self, path: Path) -> None:
         self.path, self.program = path, path.program
         self.primal_flaw = inf  # the best so far: that there is a solution holds for every iterate, and so does a bound
+        self._rough_flaw = 1e-6  # that a ray must beat to be worth refining
         self.bounds: list[tuple[float, float]] = []
         self._sizes, self._transposed_sizes = path.entry_sizes, path.entry_sizes.T
         self._curvature_sizes = None if self.program.P is None else abs(self.program.P)
@@ -66,7 +67,7 @@ class Proofs:
     def conflict(self) -> Conflict | None:
         """A Farkas ray from z, if it holds one. An interior point has no zeros, so they are tried at several levels."""
         path, program = self.path, self.program
-        whole = path.z / largest(path.z[program.bounds :])
+        whole, rough = path.z / largest(path.z[program.bounds :]), None
         for level in NOISE_LEVELS:
             z = whole * (np.abs(whole) > level)
             for cone, span, part in path.parts(whole):
@@ -82,4 +83,7 @@ class Proofs:
             if largest(errors) <= 0.1 * EXACT and margin > max(100 * largest(errors), NOISE) * size:
                 y, s = program.multipliers(z, with_costs=False)
                 return Conflict(y, s, margin, size)
-        return None
+            if rough is None and not program.cones and largest(errors) < min(self._rough_flaw, 1e-2 * margin / size):
+                rough, self._rough_flaw = z, 1e-2 * largest(errors)
+        # A path can stall short of exactness. With no margin claimed, a ray counts only once it is refined and checked.
+        return None if rough is None else Conflict(*program.multipliers(rough, with_costs=False), 0.0, 0.0)
