@@ -44,7 +44,7 @@ def test_starting_at_the_optimum_is_nearly_free(name):
     start.value = x.value
     assert warm.solve() == pytest.approx(cold.value, rel=1e-6)
     assert warm.solver_stats.num_iters <= 4
-    assert work(warm) <= (2 if name in ("lasso", "logistic") else 14)  # only the multipliers are left to find
+    assert work(warm) <= (2 if name in ("lasso", "logistic") else 12)  # only the multipliers are left to find
     assert work(warm) < work(cold)
 
 

@@ -8,6 +8,7 @@ from math import inf, isfinite, sqrt
 from typing import Any
 
 from adamodel._typing import Array
+from adamodel.oracles.blocks import BlockCurvature
 from adamodel.solvers.finish.newton.search import line_search
 from adamodel.solvers.finish.newton.sides import Side
 from adamodel.solvers.finish.protocol import Finish, Found
@@ -19,6 +20,7 @@ FIRST_PENALTY, LARGEST_PENALTY = 20.0, 1e9
 STIFF_PENALTY = 1e4  # for a start that is near the answer
 INNER_ACCURACY = 0.3  # of the change that the round makes to the multipliers
 LONGEST_STEP = 30.0  # beside the size of the unknown; the line search may go further
+SOLVE_ACCURACY = 0.03  # of a system that is solved by iteration
 MOST_STEPS = 40  # in one round
 PROXIMAL_WEIGHT = 0.1  # of the pull towards the round's start, over the penalty
 
@@ -33,6 +35,9 @@ class Subproblem:
     def __init__(self, side: Side, u: Array, p: Array, q: Array, sigma: float, rho: float) -> None:
         self.side, self.anchor, self.p, self.q, self.sigma, self.rho = side, u, p, q, sigma, rho
         f = side.f
+        self._curvature = rho if f.curvature is None else rho + f.curvature
+        self._derived: list[BlockCurvature] = []
+        self._derived_at: Array | None = None
         self.u, self.own_input, self.mapped_input = u, p + sigma * u, q + sigma * side.M.forward(u)
         self.has_own, self.has_mapped = not side.is_primal or bool(side.own.function.blocks), len(q) > 0
         self.quadratic_gradient = f.quadratic_gradient(u)  # of f without its losses, plus the proximal term
@@ -52,16 +57,37 @@ class Subproblem:
         p, q, u = self.own[0] - self.p, self.mapped[0] - self.q, self.u - self.anchor
         return sqrt((weight / self.sigma) ** 2 * (p @ p + q @ q) + self.rho**2 * (u @ u))
 
-    def step(self, accuracy: float) -> bool:
+    def _derivatives(self) -> list[BlockCurvature]:
+        """Of the two multiplier maps, found once for each point."""
+        if self._derived_at is not self.u:
+            self._derived_at, self._derived = self.u, [self.side.own.derivative(self.own[1], self.sigma)]
+            if self.has_mapped:
+                self._derived.append(self.side.mapped.derivative(self.mapped[1], self.sigma))
+        return self._derived
+
+    def _newton_direction(self, derivatives: list[BlockCurvature], gradient: Array) -> Array:
+        (own, *weights), losses = derivatives, self.side.f.losses
+        if losses is not None:
+            weights.append(losses.hessian(self.image))
+        own = BlockCurvature(own.diagonal + self._curvature, own.extras)
+        return self.side.system.solve(own, weights, -gradient, SOLVE_ACCURACY)
+
+    def has_lost_activity(self, last: Subproblem) -> bool:
+        """A larger penalty magnifies what the last round left, which can push entries off their kinks."""
+        pairs = zip(self._derivatives(), last._derived, strict=True)
+        return any(((now.diagonal == 0) & (then.diagonal > 0)).any() for now, then in pairs)
+
+    def forecast(self) -> Array:
+        """Where the next round would end if every entry stayed as active as in this one's last step."""
+        change = self._derived[0].apply(self.own[0] - self.p)
+        if self.has_mapped:
+            change = change + self.side.M.adjoint(self._derived[1].apply(self.mapped[0] - self.q))
+        return self.u + self._newton_direction(self._derived, self.gradient + change / self.sigma)
+
+    def step(self) -> bool:
         """Take a Newton step. False if rounding leaves no descent."""
-        side, f, sigma = self.side, self.side.f, self.sigma
-        own = side.own.derivative(self.own[1], sigma)
-        curvature = self.rho if f.curvature is None else self.rho + f.curvature
-        own.diagonal += curvature
-        weights = [side.mapped.derivative(self.mapped[1], sigma)] if self.has_mapped else []
-        if f.losses is not None:
-            weights.append(f.losses.hessian(self.image))
-        direction = side.system.solve(own, weights, -self.gradient, accuracy)
+        side, f, sigma, curvature = self.side, self.side.f, self.sigma, self._curvature
+        direction = self._newton_direction(self._derivatives(), self.gradient)
         # Before any constraint is active the step is huge, and so far out a prox by iteration is slow or fails.
         if (stretch := _norm(direction) / (_norm(self.u) + sqrt(len(direction)))) > LONGEST_STEP:
             direction = direction * (LONGEST_STEP / stretch)
@@ -132,6 +158,7 @@ def rounds(
     It gives up once the unknown is further from its start than `leash` times its size.
     """
     u, p, q = side.start(start)
+    last: Subproblem | None = None
     origin, leash = u, leash * _norm(u)
     weight, ceiling, gentleness = 1.0, LARGEST_PENALTY, penalty
     while True:
@@ -139,12 +166,18 @@ def rounds(
         if min(sizes) > 0 and isfinite(max(sizes)):
             weight = min(max(sizes[0] / sizes[1], 1e-6), 1e6)
         problem = Subproblem(side, u, p, q, penalty * weight, PROXIMAL_WEIGHT * weight / gentleness)
+        if foreseen := last is not None and problem.has_lost_activity(last):
+            assert last is not None
+            monitor.check_time(side.system.microseconds)
+            monitor.polish_iterations += 1
+            ahead = Subproblem(side, last.forecast(), p, q, problem.sigma, problem.rho)
+            problem = min(problem, ahead, key=lambda start: _norm(start.gradient))
         steps, stuck, before = 0, False, _norm(problem.gradient)
         while steps < MOST_STEPS:
             monitor.check_time(side.system.microseconds)
             steps += 1
             monitor.polish_iterations += 1
-            stuck = not problem.step(0.03)
+            stuck = not problem.step()
             if leash < inf and _norm(problem.u - origin) > leash:
                 return
             size = _norm(problem.gradient)
@@ -153,8 +186,8 @@ def rounds(
             if stuck or size <= max(INNER_ACCURACY * problem.progress(weight), noise):
                 break
             before = size
-        yield Found(side.point(problem.u, problem.own, problem.mapped, problem.sigma), steps)
-        u = problem.u
+        yield Found(side.point(problem.u, problem.own, problem.mapped, problem.sigma), steps + foreseen)
+        u, last = problem.u, problem if steps < MOST_STEPS else None
         if steps < MOST_STEPS:
             p, q = problem.own[0], problem.mapped[0]
         growth = 10 if steps <= 2 else 5 if steps <= 6 else 3 if steps < MOST_STEPS else 0.3
