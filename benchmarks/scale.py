@@ -197,13 +197,17 @@ def low_rank():
     seen += 10 * random.standard_normal(L.shape) * (random.random(L.shape) < 0.05)
 
     def solve():
-        return solved(am.Minimize(am.normNuc(L) + am.sum(am.abs(seen - L)) / 20), warm_start=False).value
+        return solved(am.Minimize(am.normNuc(L) + am.sum(am.abs(seen - L)) / 20), warm_start=False)
 
-    value, seconds = timed(solve)
+    partly, seconds = timed(solve)
     with mock.patch.object(following, "LEAST_SIDE", np.inf):
-        same, full = timed(solve)
-    assert abs(value - same) <= 2e-6 * value
-    return f"{full / seconds:.1f}x full decompositions ({seconds:.1f} s against {full:.1f} s)"
+        wholly, full = timed(solve)
+    assert abs(partly.value - wholly.value) <= 2e-6 * wholly.value
+    counts = partly.solver_stats.num_iters, wholly.solver_stats.num_iters
+    return (
+        f"{full / seconds:.1f}x full decompositions ({seconds:.1f} s against {full:.1f} s), "
+        f"{full / seconds * counts[0] / counts[1]:.1f}x in each iteration ({counts[0]} against {counts[1]})"
+    )
 
 
 def loop():
