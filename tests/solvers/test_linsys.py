@@ -271,3 +271,21 @@ def test_a_factor_that_would_fill_in_is_never_started(monkeypatch):
     blocks = [Block(Norm2(), slice(0, 15_000))]
     system = cheapest_system(12_000, [Matrix(rows)], None, [], [blocks], lambda: None)
     assert isinstance(system, IterativeSystem) and system.direct is None
+
+
+def test_the_regularization_keeps_rising_while_factors_are_broken():
+    class Fragile(WholeSaddle):
+        """Its factor is ever worse nonsense until the shift is large enough."""
+
+        def factor(self, weights, shifts):
+            self.shift = shifts.max()
+            return super().factor(weights, shifts)
+
+        def substitute(self, rhs):
+            return super().substitute(rhs) if self.shift > 1e-11 else np.full(len(rhs), 1e40 * self.shift)
+
+    A, rhs = np.random.default_rng(0).standard_normal((3, 5)), np.arange(8.0)
+    system = Fragile(Pattern(sp.csr_array(A), None, np.ones(5, dtype=bool), np.ones(3, dtype=bool)))
+    solution, miss = system.prepare(Weights(np.ones(5), np.ones(3)), np.repeat([1.0, -1.0], (5, 3)), rhs, 1e8 + 0 * rhs)
+    assert miss <= 1
+    assert np.block([[np.eye(5), A.T], [A, -np.eye(3)]]) @ solution == pytest.approx(rhs, abs=1e-7)

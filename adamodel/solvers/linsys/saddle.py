@@ -16,9 +16,10 @@ from adamodel._typing import Array, Explicit
 from adamodel.linops.arrays import prefers_dense
 from adamodel.solvers.linsys.system import Solve
 
-MOST_REFINEMENTS = 8
+MOST_REFINEMENTS, MOST_FACTORS = 8, 5
 REGULARIZATIONS, STRIDE = (1e-18, 1e-7), 32.0
 TOLERABLE_MISS = 100.0  # the step is then still worth taking
+BROKEN = 1e8  # a miss that means a lost pivot; two such say nothing about which regularization is better
 
 
 class ConeWeights:
@@ -134,25 +135,30 @@ class Saddle:
         the residual shows which of the two is to blame, and the regularization moves the other way.
         """
         best: tuple[Array, float] = rhs, np.inf
-        tried: list[float] = []
-        while len(tried) < 4 and self.regularization not in tried:
+        tried, kept = [], self.regularization  # type: list[float], float
+        while len(tried) < MOST_FACTORS and self.regularization not in tried:
             tried.append(used := self.regularization)
             found = self.checked_solve(rhs, strictness) if self.factor(weights, used * units) else (rhs, np.inf)
             self._is_accurate = found[1] <= 0.05
             if found[1] <= 1:
                 return found
-            if best[1] < np.inf and not found[1] < best[1]:
-                self.regularization = tried[-2]
-                self.factor(weights, tried[-2] * units)
-                return best
-            first = self.substitute(rhs) if found[1] < np.inf else np.full(len(rhs), np.nan)
-            shifted = used * units * first
-            unstable = np.linalg.norm(strictness * (rhs - self.product(first) - shifted))
-            stable = unstable < np.linalg.norm(strictness * shifted)
-            self.regularization = float(np.clip(used * (1 / STRIDE if stable else STRIDE), *REGULARIZATIONS))
-            if (best := found)[1] <= TOLERABLE_MISS:
+            if found[1] < best[1]:
+                best, kept = found, used
+            elif best[1] < BROKEN:
                 break
+            too_large = found[1] < BROKEN and self._is_shift_to_blame(used * units, rhs, strictness)
+            self.regularization = float(np.clip(used * (1 / STRIDE if too_large else STRIDE), *REGULARIZATIONS))
+            if found[1] <= TOLERABLE_MISS:
+                return found
+        if kept != used:
+            self.regularization = kept
+            self.factor(weights, kept * units)
         return best
+
+    def _is_shift_to_blame(self, shifts: Array, rhs: Array, strictness: Array) -> bool:
+        first = self.substitute(rhs)
+        unstable = np.linalg.norm(strictness * (rhs - self.product(first) - shifts * first))
+        return bool(unstable < np.linalg.norm(strictness * shifts * first))
 
 
 def pivoting_units(diagonal: Array, shifts: Array, regularization: float) -> Array:
