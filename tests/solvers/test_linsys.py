@@ -286,6 +286,6 @@ def test_the_regularization_keeps_rising_while_factors_are_broken():
 
     A, rhs = np.random.default_rng(0).standard_normal((3, 5)), np.arange(8.0)
     system = Fragile(Pattern(sp.csr_array(A), None, np.ones(5, dtype=bool), np.ones(3, dtype=bool)))
-    solution, miss = system.prepare(Weights(np.ones(5), np.ones(3)), np.repeat([1.0, -1.0], (5, 3)), rhs, 1e8 + 0 * rhs)
+    solution, miss = system.prepare(Weights(np.ones(5), np.ones(3)), np.repeat([1.0, -1.0], (5, 3)), rhs, 1e9 + 0 * rhs)
     assert miss <= 1
     assert np.block([[np.eye(5), A.T], [A, -np.eye(3)]]) @ solution == pytest.approx(rhs, abs=1e-7)

@@ -177,6 +177,7 @@ def refined(
     solution = substitute(rhs) if start is None else start
     residual = strictness * (rhs - product(solution))
     miss, history = float(residual @ residual), []  # type: float, list[tuple[Array, Array]]
+    floor = 1e-15 * miss**0.5  # the residual is updated, not found anew, so it keeps the rounding of the first one
     while 1 < miss < np.inf and len(history) < MOST_REFINEMENTS:
         move = substitute(residual / strictness)
         image = strictness * product(move)
@@ -192,4 +193,4 @@ def refined(
         before, miss = miss, float(residual @ residual)
         if miss > 0.5 * before and len(history) > 1:
             break
-    return solution, max(miss**0.5, 0.1 if history else 0.0)
+    return solution, max(miss**0.5, floor, 0.1 if history else 0.0)
